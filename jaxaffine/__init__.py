@@ -1,0 +1,1 @@
+"""Price bounds and optimal hedges under parameter uncertainty."""
