@@ -1,0 +1,18 @@
+"""Readers for the files that people have: time series, yield curves, life tables, option chains.
+
+Every reader returns a pandas object and reports what it read in `attrs`, in values that JSON takes:
+
+- `source`, `column`, `unit`, `date_format`: where the numbers come from and how they were written,
+  or None where the file does not say.
+- `first`, `last`: the dates covered.
+- `dropped`: the rows left out, as `{reason: count}`.
+- `notes`: a sentence for each choice that the reader made.
+
+Bad or ambiguous data raises `DataError`.
+"""
+
+from ._errors import DataError
+from ._series import align, read_series
+from ._units import to_decimal
+
+__all__ = ["DataError", "align", "read_series", "to_decimal"]

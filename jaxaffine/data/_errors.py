@@ -1,0 +1,60 @@
+"""The one error that bad data raises."""
+
+from collections.abc import Sequence
+
+_MOST_CHOICES_SHOWN = 15
+
+
+class DataError(ValueError):
+    """Data that cannot be read, or cannot be read without guessing.
+
+    Attributes:
+        problem: The cause, with the line and value where there is one.
+        option: The keyword argument that settles it, if any does.
+        choices: Values that `option` could take.
+
+    >>> error = DataError("The dates read both ways.", "dayfirst", (True, False))
+    >>> print(error)
+    The dates read both ways. Pass dayfirst=True or dayfirst=False.
+    >>> print(error.with_flags())
+    The dates read both ways. Pass --dayfirst or --no-dayfirst.
+    """
+
+    def __init__(
+        self, problem: str, option: str | None = None, choices: Sequence[object] = ()
+    ) -> None:
+        super().__init__(problem, option, tuple(choices))
+        self.problem = problem
+        self.option = option
+        self.choices = tuple(choices)
+
+    def __str__(self) -> str:
+        return self._with_remedy([f"{self.option}={choice!r}" for choice in self.choices])
+
+    def with_flags(self, **flags: str) -> str:
+        """The message for a command line, where `decimal_mark` is spelled `--decimal-mark`.
+
+        A keyword gives an option another flag, as in `with_flags(column="--traded-column")`.
+        """
+        option = self.option or ""
+        flag = flags.get(option, "--" + option.replace("_", "-"))
+        return self._with_remedy([_spell(flag, choice) for choice in self.choices])
+
+    def _with_remedy(self, settings: list[str]) -> str:
+        if not settings:
+            return self.problem
+        if len(settings) > _MOST_CHOICES_SHOWN:
+            settings = [*settings[:_MOST_CHOICES_SHOWN], "another of its kind"]
+        *others, last = settings
+        return f"{self.problem} Pass {', '.join(others)}{' or ' if others else ''}{last}."
+
+
+def _spell(flag: str, choice: object) -> str:
+    if isinstance(choice, bool):
+        return flag if choice else "--no-" + flag.removeprefix("--")
+    return f"{flag} {choice!r}"
+
+
+def quote(cell: str) -> str:
+    """A cell as a message shows it: short, and with control characters escaped."""
+    return repr(cell if len(cell) <= 60 else cell[:57] + "...")

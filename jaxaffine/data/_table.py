@@ -1,0 +1,215 @@
+"""Named columns over rows of text, with a record of what was left out."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ._cells import SAMPLE_ROWS, Cells
+from ._dates import Dates, parse_dates
+from ._errors import DataError, quote
+from ._numbers import evident_mark, is_missing, is_number, parse_number
+
+_UNIT_ROW = re.compile(r"(?:units?|einheit|unité)\W*", re.IGNORECASE)
+_PERCENT = re.compile(r"%|per ?cent|prozent|pourcent|\bpct\b", re.IGNORECASE)
+_TITLE_IN_PERCENT = re.compile(r"(?:^|\bin |\(|units?: ?)(?:%|per ?cent|prozent)", re.IGNORECASE)
+
+
+def simplify(name: str) -> str:
+    """A name without case, spaces or punctuation, so that `Adj. Close` equals `adj_close`."""
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def cell_at(row: list[str], column: int) -> str:
+    return row[column] if column < len(row) else ""
+
+
+class Table:
+    """The rows from `start` on that satisfy `is_data`, under the names in `header`."""
+
+    def __init__(
+        self,
+        cells: Cells,
+        header: list[str],
+        start: int,
+        is_data: Callable[[list[str]], bool],
+        decimal_mark: str | None,
+    ) -> None:
+        if decimal_mark not in (None, ".", ","):
+            raise DataError(f"{decimal_mark!r} is not a decimal mark.", "decimal_mark", ".,")
+        self.source = cells.source
+        self.notes = list(cells.notes)
+        self.dropped = Counter[str]()
+        self.preamble = cells.rows[:start]
+        self.rows, self.lines = cells.rows[start:], cells.lines[start:]
+        self._delimiter, self._decimal_mark = cells.delimiter, decimal_mark
+        self.keep([is_data(row) for row in self.rows], "not a row of data")
+        if not self.rows:
+            raise DataError(f"{self.source} has a header but no rows of data.")
+        width = len(header) or max(map(len, self.rows))
+        self.names = [
+            " ".join(cell_at(header, column).split()) or f"column {column + 1}"
+            for column in range(width)
+        ]
+        self._check_widths()
+
+    def locate(self, row: int) -> str:
+        return f"{self.source}, line {self.lines[row]}"
+
+    def keep(self, wanted: Sequence[bool] | np.ndarray, reason: str) -> None:
+        """Drop the other rows, counting them under `reason`."""
+        rows = np.flatnonzero(wanted)
+        self.dropped[reason] += len(self.rows) - len(rows)
+        self.rows = [self.rows[row] for row in rows]
+        self.lines = [self.lines[row] for row in rows]
+
+    def find(self, names: Collection[str]) -> int | None:
+        """The column with the earliest of these simplified names."""
+        own = [simplify(name) for name in self.names]
+        return next((own.index(name) for name in names if name in own), None)
+
+    def choose(self, wanted: str, columns: list[int]) -> int:
+        """The one of `columns` whose name or description is `wanted`, or else contains it."""
+        text = " ".join(str(wanted).casefold().split())
+        tests: list[Callable[[int], bool]] = [
+            lambda column: self.names[column] == wanted,
+            lambda column: text in (label.casefold() for label in self.labels(column)),
+            lambda column: simplify(text) == simplify(self.names[column]),
+            lambda column: any(_has_words(label, text) for label in self.labels(column)),
+        ]
+        found = next(filter(None, (list(filter(test, columns)) for test in tests)), [])
+        if len(found) == 1:
+            return found[0]
+        count = "several columns" if found else "no column of numbers"
+        choices = [self.names[column] for column in found or columns]
+        if len(set(choices)) < len(found):
+            raise DataError(f"{self.source} has several columns named {wanted!r}. Rename them.")
+        raise DataError(f"{self.source} has {count} called {wanted!r}.", "column", choices)
+
+    def labels(self, column: int) -> list[str]:
+        """The column's name, and all else that stands above it."""
+        above = (" ".join(cell_at(row, column).split()) for row in self.preamble)
+        return [self.names[column], *filter(None, above)]
+
+    def unit(self, column: int) -> str | None:
+        """The unit that the file states for a column, with every spelling of percent as one."""
+        stated = [cell_at(row, column) for row in self.preamble if _UNIT_ROW.fullmatch(row[0])]
+        titles = [row[0] for row in self.preamble if not any(row[1:])]
+        if (
+            any(_PERCENT.search(label) for label in [self.names[column], *stated])
+            or any(_TITLE_IN_PERCENT.search(title) for title in titles)
+            or any(cell.endswith("%") for cell in self.texts(column))
+        ):
+            return "percent"
+        return next(filter(None, stated), None)
+
+    def texts(self, column: int) -> list[str]:
+        return [cell_at(row, column) for row in self.rows]
+
+    def holds_numbers(self, column: int) -> bool:
+        filled = (cell for cell in self.texts(column) if not is_missing(cell))
+        sample = [is_number(cell) for cell, _ in zip(filled, range(SAMPLE_ROWS), strict=False)]
+        return any(sample) and 2 * sum(sample) >= len(sample)
+
+    def numbers(self, column: int) -> np.ndarray:
+        """The column's values, with NaN where one is missing."""
+        texts = self.texts(column)
+        filled = [cell for cell in dict.fromkeys(texts) if not is_missing(cell)]
+        mark = self._decimal_mark or evident_mark(filled) or self._infer_mark(filled, texts)
+        in_percent = any(cell.endswith("%") for cell in filled)
+        values = {}
+        for cell in filled:
+            value = values[cell] = parse_number(cell, mark)
+            if value is None and is_number(cell):
+                fault = f"does not have the column's decimal mark, {mark!r}"
+            elif value is None or not np.isfinite(value):
+                fault = "is not a number"
+            elif in_percent and value and not cell.endswith("%"):
+                fault = "lacks the percent sign that others in its column have"
+            else:
+                continue
+            raise DataError(
+                f"{self.locate(texts.index(cell))}: {quote(cell)} in column "
+                f"{quote(self.names[column])} {fault}. Correct the cell or empty it."
+            )
+        return np.array([values.get(cell, np.nan) for cell in texts], dtype=float)
+
+    def dates(self, column: int, dayfirst: bool | None, *, history: bool = True) -> Dates:
+        dates = parse_dates(self.texts(column), self.locate, dayfirst, history=history)
+        self.notes += dates.notes
+        return dates
+
+    def report(self, **facts: Any) -> dict[Hashable, Any]:
+        """What every reader leaves in `attrs`."""
+        blank = dict.fromkeys(["column", "unit", "date_format", "first", "last"])
+        record = {"dropped": dict(+self.dropped), "notes": list(dict.fromkeys(self.notes))}
+        return {"source": self.source} | blank | facts | record
+
+    def _check_widths(self) -> None:
+        width = len(self.names)
+        for index, row in enumerate(self.rows):
+            if len(row) > width and any(map(is_number, row[width:])):
+                raise DataError(
+                    f"{self.locate(index)}: {len(row)} cells stand under {width} column names. "
+                    "A number that holds the delimiter needs quotes around it."
+                )
+        # Reading a column visits every row, which is linear only if most rows reach that far.
+        if width * len(self.rows) > 20 * sum(map(len, self.rows)):
+            raise DataError(f"{self.source} is not a table: its rows are far from equally long.")
+
+    def _infer_mark(self, filled: list[str], texts: list[str]) -> str:
+        """The decimal mark of a column whose numbers all read both ways, as 1,234 does."""
+        doubtful = [cell for cell in filled if is_number(cell) and ("." in cell or "," in cell)]
+        if not doubtful:
+            return "."
+        example = doubtful[0]
+        written = "." if "." in example else ","
+        if written == "." and self._delimiter is None:
+            return written
+        if mark := evident_mark(self._sample()):
+            return mark
+        customary = "," if self._delimiter == ";" else "."
+        beside_hundreds = any(len(cell) == 3 and cell.isdigit() for cell in filled)
+        if written == customary and not beside_hundreds:
+            if self._delimiter != ",":
+                self.notes.append(f"{example} is read as {parse_number(example, written)}.")
+            return written
+        raise DataError(
+            f"{self.locate(texts.index(example))}: {quote(example)} is "
+            f"{parse_number(example, '.')} or {parse_number(example, ',')}, and no other number "
+            "shows which.",
+            "decimal_mark",
+            ".,",
+        )
+
+    def _sample(self) -> Iterator[str]:
+        return (cell for row in self.rows[:SAMPLE_ROWS] for cell in row[:100])
+
+
+def _has_words(label: str, words: str) -> bool:
+    return re.search(rf"(?<!\w){re.escape(words)}(?!\w)", label.casefold()) is not None
+
+
+def first_of_each(table: Table, keys: np.ndarray, values: np.ndarray, what: str) -> np.ndarray:
+    """The rows that hold each key once, by ascending key, leaving out rows without a value.
+
+    `values` has a row for each key. Rows that repeat a key must repeat its values too.
+    """
+    filled = np.flatnonzero(~np.isnan(values).all(axis=1))
+    _, first, group = np.unique(keys[filled], axis=0, return_index=True, return_inverse=True)
+    originals = filled[first][group.ravel()]
+    same = np.isclose(values[filled], values[originals], rtol=0, atol=0, equal_nan=True)
+    for clash in np.flatnonzero(~same.all(axis=1))[:1]:
+        row, original = int(filled[clash]), int(originals[clash])
+        column = np.argmin(same[clash])
+        raise DataError(
+            f"{table.locate(row)}: {what} {keys[row]} has the value {values[row, column]}, but "
+            f"{values[original, column]} on line {table.lines[original]}. Keep one of the rows."
+        )
+    if not len(filled):
+        raise DataError(f"{table.source} has no values in the rows and columns to be read.")
+    table.dropped["no value"] += len(keys) - len(filled)
+    table.dropped["repeated row"] += len(filled) - len(first)
+    return filled[first]
