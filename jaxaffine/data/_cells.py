@@ -227,11 +227,16 @@ def _sheet_text(cell: Any) -> str:
     return str(cell.value)
 
 
+def has_labels(frame: pd.DataFrame) -> bool:
+    """Whether the index does more than number the rows."""
+    return frame.index.names != [None] or not pd.api.types.is_integer_dtype(frame.index)
+
+
 def _from_pandas(data: pd.DataFrame | pd.Series) -> Cells:
     source = f"the {type(data).__name__}"
     if isinstance(data, pd.Series):
         data = data.to_frame("value" if data.name is None else data.name)
-    if data.index.names != [None] or not pd.api.types.is_integer_dtype(data.index):
+    if has_labels(data):
         data = data.reset_index(allow_duplicates=True)
     levels = [data.columns.get_level_values(level) for level in range(data.columns.nlevels)]
     rows = itertools.chain(levels, data.itertuples(index=False, name=None))

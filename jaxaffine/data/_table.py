@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -141,7 +141,7 @@ class Table:
         self.notes += dates.notes
         return dates
 
-    def report(self, **facts: Any) -> dict[Hashable, Any]:
+    def report(self, **facts: Any) -> dict[Any, Any]:
         """What every reader leaves in `attrs`."""
         blank = dict.fromkeys(["column", "unit", "date_format", "first", "last"])
         record = {"dropped": dict(+self.dropped), "notes": list(dict.fromkeys(self.notes))}
@@ -213,3 +213,18 @@ def first_of_each(table: Table, keys: np.ndarray, values: np.ndarray, what: str)
     table.dropped["no value"] += len(keys) - len(filled)
     table.dropped["repeated row"] += len(filled) - len(first)
     return filled[first]
+
+
+def find_table(
+    cells: Cells, is_header: Callable[[set[str]], bool], decimal_mark: str | None, needs: str
+) -> Table:
+    """The table under the first row whose simplified names satisfy `is_header`."""
+    for index, header in enumerate(cells.rows[:SAMPLE_ROWS]):
+        if is_header(set(map(simplify, header))):
+            return Table(cells, header, index + 1, _has_two_numbers, decimal_mark)
+    raise DataError(f"{cells.source} has no row that names the columns of {needs}.")
+
+
+def _has_two_numbers(row: list[str]) -> bool:
+    numbers = (cell for cell in row if is_number(cell.removesuffix("+")))
+    return next(numbers, None) is not None and next(numbers, None) is not None
