@@ -1,0 +1,1 @@
+"""What every layer shares: input conversion, checks, safe numerics and users' functions."""

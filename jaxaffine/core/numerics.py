@@ -1,0 +1,133 @@
+"""Elementary functions whose values and gradients stay finite where the obvious ones do not."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from .inputs import Matrix, Scalar, Vector
+
+Tree = TypeVar("Tree")
+
+
+def epsilon() -> float:
+    """The rounding unit of the working precision."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def positive_part(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`max(x, 0)`, with the derivative from the right at zero, where `jnp.maximum` gives half."""
+    return jnp.where(x >= 0, x, 0)
+
+
+def safe_sqrt(x: ArrayLike) -> Float[Array, "..."]:
+    """Zero, with gradient zero, at and below zero."""
+    positive = jnp.greater(x, 0)
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1)), 0)
+
+
+def safe_divide(numerator: ArrayLike, denominator: ArrayLike) -> Inexact[Array, "..."]:
+    """Zero where the denominator is."""
+    nonzero = jnp.not_equal(denominator, 0)
+    return jnp.where(nonzero, numerator / jnp.where(nonzero, denominator, 1), 0)
+
+
+def safe_norm(x: Vector) -> Scalar:
+    return safe_sqrt(jnp.sum(x**2))
+
+
+def polynomial(coefficients: Sequence[Any], x: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """Horner's rule, lowest power first."""
+    return functools.reduce(lambda total, c: total * x + c, coefficients[::-1], jnp.zeros_like(x))
+
+
+def exprel(x: Inexact[Array, "..."], order: int = 1) -> Inexact[Array, "..."]:
+    """The exponential series less its first `order` terms, over `x ** order`."""
+    small = jnp.abs(x) < 0.5
+    series = polynomial([1 / math.factorial(order + k) for k in range(14)], jnp.where(small, x, 0))
+    x = jnp.where(small, 1, x)
+    head = polynomial([1 / math.factorial(k) for k in range(order)], x)
+    return jnp.where(small, series, (jnp.exp(x) - head) / x**order)
+
+
+def logrel(x: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """`log(1 + x) / x`."""
+    small = x.real**2 + x.imag**2 < 0.05**2
+    series = polynomial([(-1) ** k / (k + 1) for k in range(12)], jnp.where(small, x, 0))
+    x = jnp.where(small, 1, x)
+    return jnp.where(small, series, jnp.log(1 + x) / x)
+
+
+def ramp(x: Float[Array, "..."], width: ArrayLike) -> Float[Array, "..."]:
+    """The step `x > 0`, spread evenly over `width`."""
+    return jnp.where(jnp.greater(width, 0), jnp.clip(safe_divide(x, width) + 0.5, 0, 1), x > 0)
+
+
+def matvec(matrix: Float[Array, "rows columns"], vector: Vector) -> Float[Array, " rows"]:
+    """A product that fuses with its neighbours when it is tiny, as `@` would not."""
+    if not 0 < len(vector) <= 4:
+        return matrix @ vector
+    return functools.reduce(jnp.add, (matrix[:, j] * vector[j] for j in range(len(vector))))
+
+
+def cholesky(matrix: Matrix) -> Matrix:
+    """The lower factor of a positive semi-definite matrix; a dependent column is zero."""
+    size = len(matrix)
+    floor = 4 * size * epsilon() * jnp.diagonal(matrix)
+
+    def eliminate(rest: Matrix, j: Any) -> tuple[Matrix, Vector]:
+        pivot = jnp.where(rest[j, j] > floor[j], rest[j, j], 0)
+        column = jnp.where(jnp.arange(size) >= j, safe_divide(rest[:, j], safe_sqrt(pivot)), 0)
+        return rest - jnp.outer(column, column), column
+
+    if size > 4:
+        return jax.lax.scan(eliminate, matrix, jnp.arange(size))[1].T
+    columns = []
+    for j in range(size):
+        matrix, column = eliminate(matrix, j)
+        columns.append(column)
+    return jnp.stack(columns, axis=1) if columns else matrix
+
+
+def invert_lower(root: Matrix) -> Matrix:
+    """Invert a factor from `cholesky`, leaving out its zero columns."""
+    size = len(root)
+    if size <= 1:
+        return safe_divide(1, root)
+    spanned = jnp.diagonal(root) > 0
+    regular = root + jnp.diag(~spanned)
+    inverse = jax.scipy.linalg.solve_triangular(regular, jnp.eye(size), lower=True)
+    return jnp.where(spanned[:, None], inverse, 0)
+
+
+@jax.custom_jvp
+def with_tangent(value: Array, surrogate: Array) -> Array:
+    """`value`, differentiated as `surrogate`, which costs nothing unless it is differentiated."""
+    return value
+
+
+with_tangent.defjvp(lambda primals, tangents: (with_tangent(*primals), tangents[1]))
+
+
+def differentiable_once(tree: Tree, reason: str) -> Tree:
+    """The identity, but a second derivative through it raises an error that gives `reason`."""
+
+    @jax.custom_jvp
+    def spent(leaves: list[Array]) -> list[Array]:
+        return leaves
+
+    @spent.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise NotImplementedError(reason)
+
+    @jax.custom_jvp
+    def fresh(leaves: list[Array]) -> list[Array]:
+        return leaves
+
+    fresh.defjvp(lambda primals, tangents: (spent(*primals), *tangents))
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, fresh(leaves))

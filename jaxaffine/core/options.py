@@ -1,0 +1,49 @@
+"""Undiscounted option values on normal and lognormal variables, down to zero deviation."""
+
+import jax.numpy as jnp
+from jax.scipy.special import ndtr
+from jax.scipy.stats import norm
+from jaxtyping import Array, ArrayLike, Float
+
+
+def bachelier(moneyness: Float[Array, "..."], deviation: ArrayLike) -> Float[Array, "..."]:
+    """`E[max(moneyness + deviation * Z, 0)]`."""
+    score = _score(moneyness, deviation)
+    return moneyness * ndtr(score) + deviation * norm.pdf(score)
+
+
+def black(
+    forward: Float[Array, "..."],
+    strike: Float[Array, "..."],
+    deviation: ArrayLike,
+    side: ArrayLike = 1,
+) -> Float[Array, "..."]:
+    """A call (`side` 1) or put (-1), where the log of the asset has this standard deviation."""
+    score = _log_score(forward, strike, deviation)
+    paid, received = ndtr(side * (score - deviation / 2)), ndtr(side * (score + deviation / 2))
+    return side * (forward * received - strike * paid)
+
+
+def black_digital(
+    forward: Float[Array, "..."], strike: Float[Array, "..."], deviation: ArrayLike
+) -> Float[Array, "..."]:
+    """The probability of ending above the strike."""
+    certain = jnp.equal(deviation, 0)
+    return jnp.where(
+        certain, forward > strike, ndtr(_log_score(forward, strike, deviation) - deviation / 2)
+    )
+
+
+_CERTAIN = 1e3
+
+
+def _score(distance: Float[Array, "..."], deviation: ArrayLike) -> Float[Array, "..."]:
+    random = jnp.abs(distance) < _CERTAIN * deviation
+    return jnp.where(
+        random, distance / jnp.where(random, deviation, 1), jnp.sign(distance) * _CERTAIN
+    )
+
+
+def _log_score(forward: Array, strike: Array, deviation: ArrayLike) -> Float[Array, "..."]:
+    score = _score(jnp.log(forward / jnp.where(strike > 0, strike, 1)), deviation)
+    return jnp.where(strike > 0, score, _CERTAIN)

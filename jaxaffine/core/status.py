@@ -1,0 +1,128 @@
+"""Checks on values, which work the same inside and outside `jax.jit`."""
+
+import enum
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+Tree = TypeVar("Tree")
+
+
+class Status(enum.IntEnum):
+    """Why an element of a result is missing. A result's `.status` is an array of these codes.
+
+    >>> bad = ja.price(ja.BlackScholes(vol=0.2), ja.Call(100, [1, -1]), 100, throw=False)
+    >>> [ja.Status(code).name for code in bad.status.tolist()]
+    ['OK', 'INVALID_CLAIM']
+    """
+
+    OK = 0
+    INVALID_MODEL = 1
+    INVALID_CLAIM = 2
+    INVALID_STATE = 3
+    NO_PRICE = 4
+    NOT_FINITE = 5
+    NOT_CONVERGED = 6
+    ARBITRAGE = 7
+
+    @property
+    def message(self) -> str:
+        """What to change. Calling again with `throw=True` names the very parameter."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.OK: "",
+    Status.INVALID_MODEL: "A model parameter is out of range; throw=True names it.",
+    Status.INVALID_CLAIM: "A term of the claim is out of range; throw=True names it.",
+    Status.INVALID_STATE: "The state is not one that the model can be in; throw=True says why.",
+    Status.NO_PRICE: "No model in the set is free of arbitrage; widen the set.",
+    Status.NOT_FINITE: "The value is infinite or undefined; bound the payoff or shorten it.",
+    Status.NOT_CONVERGED: "The method did not converge; give it more nodes or steps.",
+    Status.ARBITRAGE: "The price lies outside its no-arbitrage range; check the quote.",
+}
+
+
+class Check(eqx.Module):
+    """A condition on values. Make one with `require`."""
+
+    failed: Bool[Array, ""]
+    values: Float[Array, " 2"]
+    status: Status = eqx.field(static=True)
+    message: str = eqx.field(static=True)
+    detail: str = eqx.field(static=True)
+
+    def anywhere(self) -> "Check":
+        """Reduce a batch of checks to its first failure."""
+        failed = self.failed.ravel()
+        values = self.values.reshape(-1, 2)[jnp.argmax(failed)]
+        return Check(failed.any(), values, self.status, self.message, self.detail)
+
+
+def require(
+    holds: ArrayLike,
+    message: str,
+    *values: ArrayLike,
+    status: Status = Status.INVALID_MODEL,
+    detail: str | None = None,
+) -> Check:
+    """A check that fails, with `message`, unless every element of `holds` is true.
+
+    Outside `jit` the message goes on with `detail`, formatted with up to two `values`.
+    """
+    if detail is None:
+        detail = ("", "Got {:.6g}.", "Got {:.6g} and {:.6g}.")[len(values)]
+    holds, *pair = jnp.broadcast_arrays(holds, *values, *[0.0] * (2 - len(values)))
+    shown = jax.lax.stop_gradient(jnp.stack(pair, axis=-1).astype(float))
+    check = Check(~holds, shown, status, message, detail)
+    return check.anywhere() if holds.ndim else check
+
+
+class Report(eqx.Module):
+    """The first failed check of each element of a batch, counted from one."""
+
+    failure: Int[Array, "*batch"]
+    values: Float[Array, "*batch 2"]
+    texts: tuple[tuple[Status, str, str], ...] = eqx.field(static=True)
+
+    def __init__(self, checks: Sequence[Check]) -> None:
+        failure, values = jnp.int32(0), jnp.zeros(2)
+        for number, check in reversed(list(enumerate(checks, 1))):
+            failure = jnp.where(check.failed, number, failure)
+            values = jnp.where(check.failed, check.values, values)
+        self.failure, self.values = failure, values
+        self.texts = ((Status.OK, "", ""), *((c.status, c.message, c.detail) for c in checks))
+
+    @property
+    def status(self) -> Int[Array, "*batch"]:
+        return jnp.array([int(status) for status, _, _ in self.texts], jnp.int32)[self.failure]
+
+    def blank(self, result: Tree) -> Tree:
+        """Put NaN in the floating-point fields of one element's result, if it failed."""
+
+        def blank(field: Any) -> Any:
+            if not eqx.is_inexact_array(field):
+                return field
+            return jnp.where(self.failure > 0, jnp.nan, field)
+
+        return jax.tree.map(blank, result)
+
+    def enforce(self, result: Tree) -> Tree:
+        """Return `result`, or raise the first failure: now if possible, else when it is run."""
+        if isinstance(self.failure, Tracer) or isinstance(self.values, Tracer):
+            messages = [message for _, message, _ in self.texts]
+            worst = jnp.max(self.failure, initial=0)
+            return eqx.branched_error_if(result, worst > 0, worst, messages)
+        failure = np.asarray(self.failure)
+        if not failure.any():
+            return result
+        index = tuple(np.argwhere(failure)[0].tolist())
+        _, message, detail = self.texts[failure[index]]
+        where = f" (Element {list(index)}; throw=False keeps the others.)" if index else ""
+        raise ValueError(f"{message} {detail.format(*np.asarray(self.values)[index])}{where}")

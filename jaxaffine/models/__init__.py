@@ -1,0 +1,31 @@
+"""Sets of models. Each knows its own worst case."""
+
+from .affine import CIR, Affine, Vasicek
+from .base import AbstractModel, Derivatives, Dynamics, Outcomes
+from .black_scholes import BlackScholes, MultiBlackScholes
+from .diffusion import Diffusion, GDiffusion, ItoTransform
+from .heston import Heston
+from .jumps import ExponentialJumps, LognormalJumps, NormalJumps
+from .market import IncompleteMarket
+from .wrappers import Shifted
+
+__all__ = [
+    "CIR",
+    "AbstractModel",
+    "Affine",
+    "BlackScholes",
+    "Derivatives",
+    "Diffusion",
+    "Dynamics",
+    "ExponentialJumps",
+    "GDiffusion",
+    "Heston",
+    "IncompleteMarket",
+    "ItoTransform",
+    "LognormalJumps",
+    "MultiBlackScholes",
+    "NormalJumps",
+    "Outcomes",
+    "Shifted",
+    "Vasicek",
+]

@@ -1,0 +1,229 @@
+"""Geometric Brownian motions with uncertain volatilities."""
+
+import itertools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..core.inputs import Matrix, Scalar, Vector, as_list
+from ..core.numerics import cholesky, matvec
+from ..core.shapes import Shape
+from ..core.status import Check, require
+from ..uncertainty import (
+    Interval,
+    Parameter,
+    ParameterLike,
+    as_known,
+    as_parameter,
+    at,
+    depends_on_time,
+    is_known,
+)
+from ..uncertainty.correlation import as_correlation, correlation_checks, full_correlation
+from .base import AbstractModel, Derivatives, Dynamics, Support
+from .jumps import AbstractJumps, LognormalJumps, as_jumps
+
+
+class BlackScholes(AbstractModel):
+    """`dS = (rate - dividend) S dt + vol S dW`, with `vol` in an interval.
+
+    `drift`, a number or an interval, replaces `rate - dividend`. `jumps` are compensated, so
+    they leave the drift alone. Every parameter may be a function of time.
+
+    Avellaneda, Levy and Parás, "Pricing and hedging derivative securities in markets with
+    uncertain volatilities".
+
+    >>> butterfly = ja.Call(90, 0.25) - 2 * ja.Call(100, 0.25) + ja.Call(110, 0.25)
+    >>> bounds = ja.price(ja.BlackScholes(vol=(0.15, 0.25), rate=0.1), butterfly, 100)
+    >>> print(f"{bounds.lower:.3f} {bounds.upper:.3f}")
+    2.298 4.882
+    """
+
+    vol: Parameter
+    rate: Parameter
+    dividend: Parameter
+    drift: Parameter | None
+    jumps: AbstractJumps | None
+
+    def __init__(
+        self,
+        *,
+        vol: ParameterLike,
+        rate: ParameterLike = 0.0,
+        dividend: ParameterLike = 0.0,
+        drift: ParameterLike | None = None,
+        jumps: LognormalJumps | None = None,
+    ) -> None:
+        self.vol = as_parameter(vol, "vol")
+        self.rate = as_known(rate, "rate")
+        self.dividend = as_known(dividend, "dividend")
+        self.drift = None if drift is None else as_parameter(drift, "drift")
+        self.jumps = as_jumps(jumps, LognormalJumps)
+
+    def worst_case(self, time: Scalar, state: Array, price: Derivatives) -> Dynamics:
+        rate = at(self.rate, time).low
+        if self.drift is None:
+            growth = rate - at(self.dividend, time).low
+        else:
+            growth = at(self.drift, time).extreme(price.delta)
+        intensity = 0.0
+        if self.jumps is not None and price.jumps is not None:
+            compensation = self.jumps.transform(jnp.ones(())) - 1
+            gain = price.jumps.mean - compensation * state * price.delta
+            intensity = at(self.jumps.intensity, time).extreme(gain)
+            growth -= intensity * compensation
+        vol = at(self.vol, time).extreme(price.gamma)
+        return Dynamics(growth * state, 1.0, rate, intensity=intensity, scale=vol * state)
+
+    @property
+    def support(self) -> tuple[Support, ...]:
+        return ("positive",)
+
+    @property
+    def n_traded(self) -> int:
+        return 1
+
+    def checks(self, time: Scalar, state: Array) -> list[Check]:
+        checks = [_vol_check(at(self.vol, time).low, "vol")]
+        if self.drift is not None:
+            dividend = at(self.dividend, time).low
+            message = "drift replaces rate - dividend; give drift or dividend, not both."
+            checks.append(require(dividend == 0, message, dividend))
+        return checks
+
+    @property
+    def _jumps(self) -> AbstractJumps | None:
+        return self.jumps
+
+    @property
+    def _known_spread(self) -> bool:
+        return is_known(self.vol, None if self.jumps is None else self.jumps.intensity)
+
+    @property
+    def _is_known(self) -> bool:
+        return self._known_spread and is_known(self.drift)
+
+    @property
+    def _is_affine(self) -> bool:
+        return True
+
+    @property
+    def _is_lognormal(self) -> bool:
+        return True
+
+    @property
+    def _is_constant(self) -> bool:
+        return not depends_on_time(self)
+
+    def _has_corner(self, shape: Shape, discounted: bool) -> bool:
+        return (self._known_spread or shape.curvature != 0) and (
+            is_known(self.drift) or shape.slope != 0
+        )
+
+
+class MultiBlackScholes(AbstractModel):
+    """Several stocks, with uncertain volatilities and correlation.
+
+    `corr` is one number or `(low, high)` interval that all pairs share, a matrix, or a pair of
+    matrices between which each entry varies on its own. Every matrix in the set must be valid.
+
+    >>> model = ja.MultiBlackScholes(vols=[0.2, (0.2, 0.3)], corr=(0.3, 0.5))
+    >>> exchange = ja.European(lambda s: jnp.maximum(s[0] - s[1], 0), 1)
+    >>> bounds = ja.price(model, exchange, [100, 100])
+    >>> print(f"{bounds.lower:.1f} {bounds.upper:.1f}")
+    8.0 12.2
+    """
+
+    vols: list[Parameter]
+    corr: Any
+    rate: Parameter
+    size: int = eqx.field(static=True)
+
+    def __init__(self, *, vols: Any, corr: Any, rate: ParameterLike = 0.0) -> None:
+        self.vols = [as_parameter(vol, "vols") for vol in as_list(vols, "vols")]
+        self.size = len(self.vols)
+        self.corr = as_correlation(corr, self.size, uncertain=True)
+        self.rate = as_known(rate, "rate")
+
+    def worst_case(self, time: Scalar, state: Array, price: Derivatives) -> Dynamics:
+        ranges, corr = self._vol_range(time), at(self.corr, time)
+        low, high = (full_correlation(end, self.size) for end in (corr.low, corr.high))
+        exposure = jnp.outer(state, state) * price.gamma
+        root = None
+        if corr.low.ndim or self.size == 2:
+            # Volatilities are not negative, so each entry follows the sign of its own gamma.
+            chosen = low if is_known(self.corr) else Interval(low, high).extreme(exposure)
+            vols = self._worst_vols(ranges, chosen * exposure)[0]
+        elif is_known(self.corr):
+            chosen, vols = low, self._worst_vols(ranges, low * exposure)[0]
+        else:
+            (loose, loose_gain), (tight, tight_gain) = (
+                self._worst_vols(ranges, end * exposure) for end in (low, high)
+            )
+            pairs = (tight, loose), (high, low), (cholesky(high), cholesky(low))
+            vols, chosen, root = (jnp.where(tight_gain >= loose_gain, *pair) for pair in pairs)
+        rate = at(self.rate, time).low
+        return Dynamics(rate * state, chosen, rate, scale=vols * state, root=root)
+
+    def _vol_range(self, time: Scalar) -> Interval:
+        return jax.tree.map(lambda *ends: jnp.stack(ends), *(at(v, time) for v in self.vols))
+
+    def _worst_vols(self, ranges: Interval, form: Matrix) -> tuple[Vector, Scalar]:
+        """Maximise `vols @ form @ vols` over a box: exactly for two assets, by ascent for more."""
+
+        def gain(vols: Vector) -> Scalar:
+            return jnp.sum(vols * matvec(form, vols))
+
+        def respond(vols: Vector) -> Vector:
+            own = jnp.diagonal(form)
+            return ranges.maximiser(matvec(form, vols) - own * vols, own)
+
+        if is_known(*self.vols):
+            return ranges.low, gain(ranges.low)
+        if self.size > 3:
+            vols = respond(respond((ranges.low + ranges.high) / 2))
+            return vols, gain(vols)
+        # The maximum is on the boundary of the box, so climb along each of its edges.
+        best = ranges.high
+        for free in range(self.size):
+            for corner in itertools.product([-1, 1], repeat=self.size - 1):
+                vols = ranges.extreme(jnp.array([*corner[:free], 1, *corner[free:]]))
+                for turn in range(1 if self.size <= 2 else 6):
+                    moving = jnp.arange(self.size) == (free + turn) % self.size
+                    vols = jnp.where(moving, respond(vols), vols)
+                best = jnp.where(gain(vols) > gain(best), vols, best)
+        return best, gain(best)
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        return (self.size,)
+
+    @property
+    def support(self) -> tuple[Support, ...]:
+        return ("positive",) * self.size
+
+    @property
+    def n_traded(self) -> int:
+        return self.size
+
+    def checks(self, time: Scalar, state: Array) -> list[Check]:
+        lowest = self._vol_range(time).low
+        return [_vol_check(lowest, "vols"), *correlation_checks(self.corr, self.size)]
+
+    @property
+    def _is_known(self) -> bool:
+        return is_known(*self.vols, self.corr)
+
+    @property
+    def _is_lognormal(self) -> bool:
+        return True
+
+    def _has_corner(self, shape: Shape, discounted: bool) -> bool:
+        return self._is_known or shape.curvature != 0
+
+
+def _vol_check(lowest: Array, name: str) -> Check:
+    return require(lowest >= 0, f"{name} must not be negative.", lowest)

@@ -1,0 +1,127 @@
+from typing import Self
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..core.inputs import Scalar
+from ..core.numerics import positive_part, safe_sqrt
+from ..core.status import Check, require
+from ..uncertainty import (
+    Ellipsoid,
+    Interval,
+    Parameter,
+    ParameterLike,
+    as_known,
+    as_parameter,
+    at,
+    depends_on_time,
+    is_known,
+)
+from .affine import AffineDrift, textbook
+from .base import Derivatives, Dynamics, Support
+
+
+class Heston(AffineDrift):
+    """`dS = (rate - dividend) S dt + S sqrt(X) dV`, with a CIR variance X. The state is `[S, X]`.
+
+    `b0`, `b1`, `a1` and the correlation `rho` may be uncertain. No corner of the set is the worst
+    case even for a call, because a call is not convex in the variance.
+
+    >>> model = ja.Heston(b0=(0.06, 0.1), b1=(-2.5, -1.5), a1=(0.04, 0.12), rho=-0.7)
+    >>> bounds = ja.price(model, ja.Call(100, 1), [100, 0.04])
+    >>> print(f"{bounds.lower:.1f} {bounds.upper:.1f}")
+    6.4 9.1
+    """
+
+    a1: Parameter
+    rho: Parameter
+    rate: Parameter
+    dividend: Parameter
+
+    def __init__(
+        self,
+        *,
+        b0: ParameterLike | None = None,
+        b1: ParameterLike | None = None,
+        a1: ParameterLike,
+        rho: ParameterLike,
+        rate: ParameterLike = 0.0,
+        dividend: ParameterLike = 0.0,
+        drift: Ellipsoid | None = None,
+    ) -> None:
+        self._set_drift(b0, b1, drift)
+        self.a1 = as_parameter(a1, "a1")
+        self.rho = as_parameter(rho, "rho")
+        self.rate = as_known(rate, "rate")
+        self.dividend = as_known(dividend, "dividend")
+
+    @classmethod
+    def mean_reverting(
+        cls,
+        *,
+        kappa: ParameterLike,
+        theta: ParameterLike,
+        sigma: ParameterLike,
+        rho: ParameterLike,
+        rate: ParameterLike = 0.0,
+        dividend: ParameterLike = 0.0,
+    ) -> Self:
+        """The variance follows `dX = kappa (theta - X) dt + sigma sqrt(X) dW`."""
+        drift, variance = textbook(kappa, theta, sigma)
+        return cls(**drift, a1=variance, rho=rho, rate=rate, dividend=dividend)
+
+    def worst_case(self, time: Scalar, state: Array, price: Derivatives) -> Dynamics:
+        spot, variance = state[0], positive_part(state[1])
+        rate = at(self.rate, time).low
+        rho = at(self.rho, time).extreme(price.gamma[0, 1])
+        a1 = at(self.a1, time)
+        sigmas = Interval(safe_sqrt(a1.low), safe_sqrt(a1.high))
+        if is_known(self.a1):
+            sigma, squared = sigmas.low, a1.low
+        else:
+            sigma = sigmas.maximiser(rho * spot * price.gamma[0, 1], price.gamma[1, 1])
+            squared = sigma**2
+        growth = (rate - at(self.dividend, time).low) * spot
+        cross = rho * sigma * spot * variance
+        return Dynamics(
+            drift=jnp.stack([growth, self._worst_drift(time, state[1], price.delta[1])]),
+            covariance=jnp.array([[variance * spot**2, cross], [cross, squared * variance]]),
+            rate=rate,
+        )
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        return (2,)
+
+    @property
+    def support(self) -> tuple[Support, ...]:
+        return ("positive", "nonnegative")
+
+    @property
+    def n_traded(self) -> int:
+        return 1
+
+    def checks(self, time: Scalar, state: Array) -> list[Check]:
+        rho = at(self.rho, time)
+        ends = jnp.stack([rho.low, rho.high])
+        return [
+            self._variance_check("a1", time),
+            require(jnp.abs(ends) <= 1, "rho is a correlation, and must lie in [-1, 1].", ends),
+            *self._drift_checks(time, nonnegative=True),
+        ]
+
+    @property
+    def _asset(self) -> int:
+        return 0
+
+    @property
+    def _is_known(self) -> bool:
+        return is_known(self.b0, self.b1, self.drift, self.a1, self.rho)
+
+    @property
+    def _is_affine(self) -> bool:
+        return self._is_known
+
+    @property
+    def _is_constant(self) -> bool:
+        return not depends_on_time(self)

@@ -1,0 +1,142 @@
+"""Compound Poisson jumps in one factor, with an intensity that may be uncertain."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from ..core.inputs import Scalar, as_count, as_number
+from ..core.numerics import safe_divide
+from ..core.options import bachelier, black
+from ..core.status import Check, require
+from ..uncertainty import Parameter, ParameterLike, as_parameter, at
+
+
+class AbstractJumps(eqx.Module):
+    """A jump adds its size to `factor`, or to the factor's logarithm if `multiplicative`."""
+
+    intensity: eqx.AbstractVar[Parameter]
+    factor: eqx.AbstractVar[int | None]
+    multiplicative: ClassVar[bool] = False
+    upward: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def quantile(self, probability: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The size that a jump stays below with this probability."""
+
+    @abc.abstractmethod
+    def transform(self, exponent: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        """`E[exp(exponent * size)]`."""
+
+    @abc.abstractmethod
+    def excess(self, level: Float[Array, "..."], strike: Float[Array, "..."]) -> Array:
+        """`E[max(level after a jump - strike, 0)]`."""
+
+    def apply(self, level: Float[Array, "..."], size: Float[Array, "..."]) -> Float[Array, "..."]:
+        return level * jnp.exp(size) if self.multiplicative else level + size
+
+    def checks(self, time: Scalar) -> list[Check]:
+        lowest = at(self.intensity, time).low
+        return [require(lowest >= 0, "The jump intensity must not be negative.", lowest)]
+
+
+class _GaussianJumps(AbstractJumps):
+    intensity: Parameter
+    mean: Scalar
+    deviation: Scalar
+    factor: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        intensity: ParameterLike,
+        mean: ArrayLike,
+        deviation: ArrayLike = 0.0,
+        factor: int | None = None,
+    ) -> None:
+        self.intensity = as_parameter(intensity, "intensity")
+        self.mean = as_number(mean, "mean")
+        self.deviation = as_number(deviation, "deviation")
+        self.factor = None if factor is None else as_count(factor, "factor", least=0)
+
+    def quantile(self, probability: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self.mean + self.deviation * ndtri(probability)
+
+    def transform(self, exponent: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        return jnp.exp(exponent * self.mean + (exponent * self.deviation) ** 2 / 2)
+
+    def checks(self, time: Scalar) -> list[Check]:
+        message = "The deviation of the jumps must not be negative."
+        return [*super().checks(time), require(self.deviation >= 0, message, self.deviation)]
+
+
+class NormalJumps(_GaussianJumps):
+    """Jumps that add a normal amount, or a fixed one if `deviation` is zero.
+
+    `factor` says which factor jumps, where the model leaves a choice.
+    """
+
+    def excess(self, level: Float[Array, "..."], strike: Float[Array, "..."]) -> Array:
+        return bachelier(level + self.mean - strike, self.deviation)
+
+
+class LognormalJumps(_GaussianJumps):
+    """Merton's jumps, which multiply a price. `mean` and `deviation` are those of the log-jump.
+
+    >>> crash = ja.LognormalJumps(intensity=0.1, mean=-0.9, deviation=0.45)
+    >>> model = ja.BlackScholes(vol=0.15, rate=0.05, jumps=crash)
+    >>> print(f"{ja.price(model, ja.Put(100, 0.25), 100).upper:.6f}")
+    3.149026
+    """
+
+    multiplicative: ClassVar[bool] = True
+
+    def excess(self, level: Float[Array, "..."], strike: Float[Array, "..."]) -> Array:
+        return black(level * self.transform(jnp.ones(())), strike, self.deviation)
+
+
+class ExponentialJumps(AbstractJumps):
+    """Upward jumps of exponentially distributed size, which keep a CIR factor non-negative."""
+
+    intensity: Parameter
+    mean: Scalar
+    factor: int | None = eqx.field(static=True)
+    upward: ClassVar[bool] = True
+
+    def __init__(
+        self, *, intensity: ParameterLike, mean: ArrayLike, factor: int | None = None
+    ) -> None:
+        self.intensity = as_parameter(intensity, "intensity")
+        self.mean = as_number(mean, "mean")
+        self.factor = None if factor is None else as_count(factor, "factor", least=0)
+
+    def quantile(self, probability: Float[Array, "..."]) -> Float[Array, "..."]:
+        return -self.mean * jnp.log1p(-probability)
+
+    def transform(self, exponent: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        rest = 1 - self.mean * exponent
+        return jnp.where((rest.real <= 0) & (rest.imag == 0), jnp.inf, safe_divide(1, rest))
+
+    def excess(self, level: Float[Array, "..."], strike: Float[Array, "..."]) -> Array:
+        gap = strike - level
+        beyond = jnp.where(gap > 0, gap, 0)
+        return self.mean * jnp.exp(-safe_divide(beyond, self.mean)) + beyond - gap
+
+    def checks(self, time: Scalar) -> list[Check]:
+        message = "The mean of exponential jumps must not be negative."
+        return [*super().checks(time), require(self.mean >= 0, message, self.mean)]
+
+
+def as_jumps(jumps: Any, *allowed: type[AbstractJumps]) -> AbstractJumps | None:
+    if jumps is not None and not isinstance(jumps, allowed):
+        names = " or ".join(kind.__name__ for kind in allowed)
+        raise TypeError(f"This model's jumps must be {names}; got {type(jumps).__name__}.")
+    return jumps
+
+
+def worst_intensity(jumps: AbstractJumps | None, time: Scalar, price: Any) -> ArrayLike:
+    """The intensity of uncompensated jumps that makes the price highest."""
+    return 0.0 if jumps is None else at(jumps.intensity, time).extreme(price.jumps.mean)

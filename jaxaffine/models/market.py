@@ -1,0 +1,275 @@
+"""Traded and untraded factors whose drift lies in an ellipsoid.
+
+Balter and Pelsser, "Pricing and hedging in incomplete markets with model uncertainty".
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ..core.inputs import Matrix, Scalar, Vector, as_count, as_number
+from ..core.numerics import (
+    cholesky,
+    epsilon,
+    invert_lower,
+    matvec,
+    safe_divide,
+    safe_norm,
+    safe_sqrt,
+)
+from ..core.shapes import Shape
+from ..core.status import Check, Status, require
+from ..uncertainty import is_known
+from .base import AbstractModel, Derivatives, Dynamics, HedgeTerms, Support
+from .factors import GeneralFactors, LognormalFactors
+from .jumps import AbstractJumps, as_jumps, worst_intensity
+from .loadings import AbstractLoading, Risk
+
+
+class _Geometry(NamedTuple):
+    """The market at one point, in units of `scale`, with `root @ root.T == covariance`."""
+
+    drift: Vector
+    covariance: Matrix
+    scale: Vector
+    rate: Scalar
+    root: Matrix
+    traded_inverse: Float[Array, "traded traded"]
+    excess: Float[Array, " traded"]
+    price_of_risk: Float[Array, " traded"]
+
+
+class IncompleteMarket(AbstractModel):
+    """A market in which nature adds any drift `e` with `e' inv(covariance) e <= k**2`.
+
+    `drift(t, z)` and `covariance(t, z)` are those of the factors `z`, in levels, with the
+    `n_traded` prices of traded assets first. `rate` is a number or a function of `(t, z)`. `k`
+    must exceed the market's Sharpe ratio. An actuarial `principle` may replace `k`, and `jumps`
+    may hit one untraded factor, uncompensated.
+
+    >>> market = ja.IncompleteMarket.lognormal(
+    ...     drifts=[0.07, 0.04], vols=[0.2, 0.3], corr=0.75, n_traded=1, rate=0.02, k=0.5
+    ... )
+    >>> bounds = ja.price(market, ja.Call(100, 1, asset=1), [100, 100])
+    >>> print(f"{bounds.lower:.2f} {bounds.upper:.2f}")
+    6.99 15.97
+    """
+
+    factors: GeneralFactors | LognormalFactors
+    k: Scalar | None
+    principle: AbstractLoading | None
+    jumps: AbstractJumps | None
+    _traded: int = eqx.field(static=True)
+    _discounts_risk: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        drift: Callable[[Scalar, Vector], Any],
+        covariance: Callable[[Scalar, Vector], Any],
+        n_traded: int,
+        rate: Callable[[Scalar, Vector], Any] | ArrayLike,
+        k: ArrayLike | None = None,
+        principle: AbstractLoading | None = None,
+        jumps: AbstractJumps | None = None,
+        _factors: LognormalFactors | None = None,
+    ) -> None:
+        self.factors = _factors or GeneralFactors(drift, covariance, rate)
+        self._traded = as_count(n_traded, "n_traded", least=0)
+        self._discounts_risk = True
+        if (k is None) == (principle is None):
+            raise TypeError("Give either k, the radius of the ellipsoid, or a principle.")
+        if principle is not None and not isinstance(principle, AbstractLoading):
+            raise TypeError(
+                f"{type(principle).__name__} has no form in continuous time. Use MeanVariance, "
+                "StandardDeviation, Exponential or a Driver from jaxaffine.actuarial."
+            )
+        self.k = None if k is None else as_number(k, "k")
+        self.principle = principle
+        self.jumps = as_jumps(jumps, AbstractJumps)
+        if jumps is not None and jumps.factor is not None and jumps.factor < self._traded:
+            raise ValueError(f"Only an untraded factor may jump; got factor={jumps.factor}.")
+        if jumps is not None and principle is not None and not is_known(jumps.intensity):
+            raise TypeError("A principle prices jumps itself, so their intensity must be a number.")
+
+    @classmethod
+    def lognormal(
+        cls,
+        *,
+        drifts: Any,
+        vols: Any,
+        corr: Any,
+        n_traded: int,
+        rate: ArrayLike,
+        k: ArrayLike | None = None,
+        principle: AbstractLoading | None = None,
+        jumps: AbstractJumps | None = None,
+    ) -> Self:
+        """Geometric Brownian motions. `corr` is one number for all pairs, or a matrix."""
+        factors = LognormalFactors(drifts, vols, corr, rate)
+        unused: Any = None
+        market = cls(
+            drift=unused,
+            covariance=unused,
+            rate=unused,
+            n_traded=n_traded,
+            k=k,
+            principle=principle,
+            jumps=jumps,
+            _factors=factors,
+        )
+        market._check_size(len(factors.drifts))
+        return market
+
+    def worst_case(self, time: Scalar, state: Array, price: Derivatives) -> Dynamics:
+        market, traded = self._geometry(time, state), self._traded
+        exposure = self._exposure(market, price.delta)
+        intensity, penalty = worst_intensity(self.jumps, time, price), 0.0
+        if self.principle is None:
+            tilt = self._confidence(market) * _unit(exposure)
+        else:
+            discount = jnp.exp(-self.factors.interest(time, state) * self._discounts_risk)
+            risk = Risk.of(time, exposure, price.jumps, intensity, discount)
+            tilt, intensity, penalty = self.principle._worst_tilt(risk)
+        distortion = matvec(market.root[:, traded:], tilt)
+        distortion -= matvec(market.root[:, :traded], market.price_of_risk)
+        return Dynamics(
+            drift=(market.drift + distortion) * market.scale,
+            covariance=market.covariance,
+            rate=market.rate,
+            penalty=penalty,
+            intensity=intensity,
+            scale=market.scale,
+            root=market.root,
+        )
+
+    def sharpe_ratio(self, state: Any, time: ArrayLike = 0.0) -> Scalar:
+        """The best Sharpe ratio of the traded assets, which `k` must exceed."""
+        point = jnp.atleast_1d(jnp.asarray(state, dtype=float))
+        return safe_norm(self._geometry(jnp.asarray(time, dtype=float), point).price_of_risk)
+
+    def _geometry(self, time: Scalar, state: Vector) -> _Geometry:
+        self._check_size(len(state))
+        drift, covariance, scale, level, rate = self.factors(time, state)
+        traded, root = self._traded, cholesky(covariance)
+        inverse = invert_lower(root[:traded, :traded])
+        excess = (drift - rate * level)[:traded]
+        return _Geometry(
+            drift, covariance, scale, rate, root, inverse, excess, matvec(inverse, excess)
+        )
+
+    def _exposure(self, market: _Geometry, delta: Vector) -> Float[Array, " untraded"]:
+        """The price's loadings on the Brownian motions that no hedge reaches."""
+        traded = self._traded
+        return matvec(market.root[traded:, traded:].T, (delta * market.scale)[traded:])
+
+    def _confidence(self, market: _Geometry) -> Scalar:
+        """What is left of the radius once the traded assets earn the rate."""
+        assert self.k is not None
+        return safe_sqrt(self.k**2 - jnp.sum(market.price_of_risk**2)) if self._traded else self.k
+
+    def _hedge(self, delta: Vector, dynamics: Dynamics, time: Scalar, state: Vector) -> HedgeTerms:
+        market, traded = self._geometry(time, state), self._traded
+        confidence = jnp.zeros(traded)
+        if self.k is not None:
+            size = safe_divide(safe_norm(self._exposure(market, delta)), self._confidence(market))
+            best = matvec(market.traded_inverse.T, market.price_of_risk) / market.scale[:traded]
+            confidence = size * best
+        terms = super()._hedge(delta, dynamics, time, state)
+        distortion = dynamics.drift - market.drift * market.scale
+        return dataclasses.replace(terms, confidence=confidence, drift_distortion=distortion)
+
+    def _check_size(self, size: int) -> None:
+        if self._traded > size:
+            raise ValueError(f"n_traded is {self._traded}, but there are only {size} factors.")
+        if self.jumps is not None:
+            if self.jumps.factor is None and size != self._traded + 1:
+                raise ValueError("Say which untraded factor jumps, with factor=... on the jumps.")
+            if (self.jumps.factor or 0) >= size:
+                raise ValueError(f"The jumps hit factor {self.jumps.factor}, of only {size}.")
+            if self._is_lognormal and not (self.jumps.multiplicative or self.jumps.upward):
+                raise TypeError(
+                    "NormalJumps can make a lognormal factor negative; use LognormalJumps."
+                )
+
+    @property
+    def state_shape(self) -> tuple[int | None, ...]:
+        return (self.factors.size,)
+
+    @property
+    def support(self) -> tuple[Support, ...] | None:
+        return None if self.factors.size is None else ("positive",) * self.factors.size
+
+    @property
+    def n_traded(self) -> int:
+        return self._traded
+
+    def checks(self, time: Scalar, state: Array) -> list[Check]:
+        market, traded = self._geometry(time, state), self._traded
+        checks = self.factors.checks(time, state)
+        if traded:
+            riskless = market.excess - market.root[:traded, :traded] @ market.price_of_risk
+            size = jnp.abs(market.drift[:traded]) + jnp.abs(market.excess)
+            message = (
+                "A riskless mix of the traded assets does not earn the rate, so no price exists. "
+                "Check their drifts, and their vols and corr."
+            )
+            fair = jnp.abs(riskless) <= epsilon() ** 0.5 * size
+            checks.append(require(fair, message, status=Status.NO_PRICE))
+        if self.k is None:
+            assert self.principle is not None
+            return [*checks, *self.principle._checks(), *self._rate_checks(time, state)]
+        sharpe = safe_norm(market.price_of_risk)
+        enough = require(
+            (self.k > sharpe) | (sharpe == 0),
+            "k must exceed the market's Sharpe ratio, or no price exists; raise k.",
+            self.k,
+            sharpe,
+            status=Status.NO_PRICE,
+            detail="Got k = {:.6g}; the smallest k that would do is just above {:.6g}.",
+        )
+        return [*checks, require(self.k >= 0, "k must not be negative.", self.k), enough]
+
+    def _rate_checks(self, time: Scalar, state: Vector) -> list[Check]:
+        assert self.principle is not None
+        if self.principle._is_homogeneous:
+            return []
+        slopes = jax.grad(lambda z: self.factors(time, z)[-1])(state)
+        message = (
+            "This principle acts on amounts discounted to today, so rate may depend on time but "
+            "not on the state. Use StandardDeviation or k with a stochastic rate."
+        )
+        return [require(slopes == 0, message)]
+
+    @property
+    def _jumps(self) -> AbstractJumps | None:
+        return self.jumps
+
+    @property
+    def _is_lognormal(self) -> bool:
+        return isinstance(self.factors, LognormalFactors)
+
+    def _has_corner(self, shape: Shape, discounted: bool) -> bool:
+        plain = self.jumps is None and (self.principle is None or self.principle._is_homogeneous)
+        return self._is_lognormal and plain and shape.slope != 0
+
+    def _undiscounted(self) -> Self:
+        market = jax.tree.map(lambda leaf: leaf, self)
+        object.__setattr__(market, "_discounts_risk", False)
+        return market
+
+    def _value_checks(self, contract: Any, state: Array) -> list[Check]:
+        return []
+
+
+def _unit(vector: Vector) -> Vector:
+    if len(vector) <= 1:
+        return jnp.sign(vector)
+    # Squaring a tiny exposure would underflow, and its direction still counts.
+    vector = safe_divide(vector, jax.lax.stop_gradient(jnp.abs(vector).max()))
+    return safe_divide(vector, safe_norm(vector))

@@ -1,0 +1,91 @@
+"""Models that change one thing about another."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike
+
+from ..core.inputs import Scalar
+from ..core.shapes import Shape
+from ..core.status import Check
+from ..uncertainty import Parameter, ParameterLike, as_known, integral
+from .base import AbstractModel, Derivatives, Dynamics, Support
+
+
+class AbstractWrapper(AbstractModel):
+    """Answers every question as `model` would."""
+
+    model: eqx.AbstractVar[AbstractModel]
+
+    def worst_case(self, time: Scalar, state: Array, price: Derivatives) -> Dynamics:
+        return self.model.worst_case(time, state, price)
+
+    def checks(self, time: Scalar, state: Array) -> list[Check]:
+        return self.model.checks(time, state)
+
+    @property
+    def support(self) -> tuple[Support, ...] | None:
+        return self.model.support
+
+    @property
+    def _jumps(self) -> Any:
+        return self.model._jumps
+
+    @property
+    def _is_known(self) -> bool:
+        return self.model._is_known
+
+    @property
+    def _is_affine(self) -> bool:
+        return self.model._is_affine
+
+    @property
+    def _is_constant(self) -> bool:
+        return self.model._is_constant
+
+    def _has_corner(self, shape: Shape, discounted: bool) -> bool:
+        return self.model._has_corner(shape, discounted)
+
+
+class Shifted(AbstractWrapper):
+    """A short-rate model whose rate is `X + shift(t)`. The state is X, the rate before the shift.
+
+    `shift_to_curve` finds the shift that puts a model on today's curve.
+
+    >>> model = ja.Shifted(ja.CIR(b0=0, b1=0, a1=0), shift=-0.03)
+    >>> print(f"{ja.price(model, ja.ZeroCouponBond(1), 0.02).upper:.5f}")
+    1.01005
+    """
+
+    model: AbstractModel
+    shift: Parameter
+
+    def __init__(self, model: AbstractModel, shift: ParameterLike) -> None:
+        if (
+            not isinstance(model, AbstractModel)
+            or model.state_shape
+            or model.support == ("positive",)
+        ):
+            raise TypeError("Shifted takes a short-rate model with one factor, such as CIR.")
+        self.model = model
+        self.shift = as_known(shift, "shift")
+
+    def _log_discount(self, time: Scalar, discounted: bool) -> ArrayLike:
+        own = integral(self.shift, time) if discounted else 0.0
+        return self.model._log_discount(time, discounted) - own
+
+
+class Later(AbstractWrapper):
+    """A model as seen from the date `start`, which becomes its time zero."""
+
+    model: AbstractModel
+    start: Scalar
+
+    def worst_case(self, time: Scalar, state: Array, price: Derivatives) -> Dynamics:
+        return self.model.worst_case(self.start + time, state, price)
+
+    def _log_discount(self, time: Scalar, discounted: bool) -> ArrayLike:
+        end, start = (
+            self.model._log_discount(t, discounted) for t in (self.start + time, self.start)
+        )
+        return end - start

@@ -1,0 +1,36 @@
+"""Sets of parameters. Each gives its extreme point in a direction."""
+
+from .ellipsoid import Ellipsoid
+from .interval import Interval
+from .parameters import (
+    Parameter,
+    ParameterLike,
+    as_known,
+    as_parameter,
+    at,
+    breaks,
+    depends_on_time,
+    integral,
+    is_known,
+    named_leaves,
+    parameter_checks,
+)
+from .piecewise import Piecewise, forward_curve
+
+__all__ = [
+    "Ellipsoid",
+    "Interval",
+    "Parameter",
+    "ParameterLike",
+    "Piecewise",
+    "as_known",
+    "as_parameter",
+    "at",
+    "breaks",
+    "depends_on_time",
+    "forward_curve",
+    "integral",
+    "is_known",
+    "named_leaves",
+    "parameter_checks",
+]

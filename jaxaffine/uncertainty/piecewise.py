@@ -1,0 +1,57 @@
+"""Parameters that step from one value to the next on given dates."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ..core.inputs import Numbers, Scalar, as_array, as_vector
+
+
+class Piecewise(eqx.Module):
+    """A function of time that is constant between `breaks`, with one more value than breaks.
+
+    Unlike a plain function it tells the methods where it jumps, so they lose no accuracy there.
+
+    >>> vol = ja.Piecewise(breaks=[0.5], values=[0.3, 0.2])
+    >>> float(vol(0.75))
+    0.2
+    """
+
+    breaks: Float[Array, " breaks"]
+    values: Float[Array, " breaks+1"]
+
+    def __init__(self, breaks: Numbers, values: Numbers) -> None:
+        self.breaks = as_array(breaks, "breaks")
+        self.values = as_vector(values, "values")
+        if self.breaks.shape != (len(self.values) - 1,):
+            raise ValueError(
+                f"Piecewise needs one more value than breaks; got {len(self.values)} values and "
+                f"breaks of shape {self.breaks.shape}."
+            )
+
+    def __call__(self, time: ArrayLike) -> Scalar:
+        return self.values[jnp.sum(self.breaks <= time)]
+
+    def integral(self, time: ArrayLike) -> Scalar:
+        """The integral from zero to `time`."""
+        passed = jnp.where(self.breaks <= time, time - self.breaks, 0)
+        return self.values[0] * time + jnp.sum(jnp.diff(self.values) * passed)
+
+
+def forward_curve(maturities: Numbers, discount_factors: Numbers) -> Piecewise:
+    """The piecewise constant forward rate that reprices these discount factors.
+
+    Use it wherever a rate may depend on time. The last rate continues for ever.
+
+    >>> curve = ja.forward_curve([1, 2], [0.97, 0.93])
+    >>> round(float(jnp.exp(-curve.integral(2.0))), 6)
+    0.93
+    """
+    maturities = as_vector(maturities, "maturities")
+    factors = as_vector(discount_factors, "discount_factors")
+    if factors.shape != maturities.shape:
+        raise ValueError(
+            f"Give one discount factor for each maturity; got {len(factors)} for {len(maturities)}."
+        )
+    rates = -jnp.diff(jnp.log(factors), prepend=0.0) / jnp.diff(maturities, prepend=0.0)
+    return Piecewise(maturities[:-1], rates)
