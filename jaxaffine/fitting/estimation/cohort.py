@@ -1,0 +1,67 @@
+"""The history of one cohort's mortality, from a life table."""
+
+from typing import Any
+
+import numpy as np
+
+from ...core.inputs import as_count
+from .affine import FEWEST_DATES
+from .history import History
+
+# Beyond this age tables are smoothed or thin, and mortality stops growing exponentially.
+_OLDEST = 95
+_COLUMNS = ("year", "age", "intensity")
+
+
+def is_life_table(data: Any) -> bool:
+    return all(name in getattr(data, "columns", ()) for name in _COLUMNS)
+
+
+def follow_cohort(table: Any, age: Any, year: Any, cohort: Any) -> tuple[History, float]:
+    """A cohort's intensities from `age` on, and the intensity at that age in `year`.
+
+    The people to be priced have yet to live through the ages that matter, and mortality grew more
+    slowly at the ages behind them. So the default cohort is the latest to have gone ahead.
+    """
+    if not is_life_table(table):
+        raise TypeError(
+            "With age=, history must be a life table with the columns year, age and intensity, "
+            "as jaxaffine.data.read_life_table returns it."
+        )
+    if age is None:
+        raise TypeError("A life table needs the age of the people to be priced, such as age=65.")
+    years, ages, intensities = (np.asarray(table[name], dtype=float) for name in _COLUMNS)
+    usable = np.isfinite(intensities) & (intensities > 0)
+    if not usable.any():
+        raise ValueError("The life table has no intensity above zero.")
+    years, ages, intensities = years[usable].astype(int), ages[usable], intensities[usable]
+    age = as_count(age, "age", least=0)
+    year = years.max() if year is None else as_count(year, "year")
+    current = intensities[(years == year) & (ages == age)]
+    if len(current) != 1:
+        raise ValueError(
+            f"The life table has {len(current) or 'no'} rates for age {age} in {year}, where one is "
+            f"needed. It covers ages {ages.min():g} to {ages.max():g}, and the years "
+            f"{years.min()} to {years.max()}."
+        )
+
+    oldest = min(max(_OLDEST, age), ages.max())
+    youngest = min(age, oldest - 2 * FEWEST_DATES)
+    if cohort is None:
+        cohort = max(year - oldest, years.min() - youngest)
+    cohort = as_count(float(cohort), "cohort")
+    rows = (years - ages == cohort) & (youngest <= ages) & (ages <= oldest) & (years <= year)
+    rows = np.flatnonzero(rows)[np.argsort(years[rows])]
+    if len(rows) < FEWEST_DATES:
+        raise ValueError(
+            f"The life table follows those born in {cohort} for {len(rows)} years from age "
+            f"{youngest:g}, where {FEWEST_DATES} are needed. Give a table of more calendar years, "
+            "or another cohort."
+        )
+    note = (
+        f"Mortality grows as it did for those born in {cohort}, from age {ages[rows[0]]:g} to "
+        f"{ages[rows[-1]]:g}. It starts from its level at age {age} in {year}."
+    )
+    times = years[rows]
+    history = History(intensities[rows, None], times.astype(float), times, ("Mortality",), (note,))
+    return history, float(current[0])

@@ -1,0 +1,85 @@
+"""Volatility intervals and lognormal markets from histories of prices."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from ...core.inputs import as_count, as_number
+from ...models import BlackScholes, IncompleteMarket
+from . import quantiles
+from .history import History
+from .result import Estimate, summarise
+
+_FEWEST_DATES = 5
+_POSITIVE = "a lognormal price must be above zero"
+
+
+def estimate_volatility(
+    history: History,
+    *,
+    confidence: float,
+    region: str,
+    window: float | None,
+    rate: float,
+    dividend: float,
+) -> Estimate:
+    history.require_one_column("BlackScholes")
+    history.require_dates(_FEWEST_DATES)
+    history.require_positive(_POSITIVE)
+    variance, steps = _moments(history)[1].item(), len(history.gaps)
+    if region == "rolling":
+        length = min(1.0, history.years / 2) if window is None else window
+        variances = [_moments(part)[1].item() for part in history.windows(length, _FEWEST_DATES)]
+        ends = min(variances), max(variances)
+        history = history.noting(f"The set spans the estimates on windows of {length:.3g} years.")
+    else:
+        ends = quantiles.variance_interval(steps * variance, 1 - confidence, steps - 1)
+    model = BlackScholes(vol=tuple(np.sqrt(ends)), rate=rate, dividend=dividend)
+    estimates, errors = {"vol": np.sqrt(variance)}, {"vol": np.sqrt(variance / (2 * steps))}
+    return summarise(model, history.values[-1, 0], estimates, errors, history)
+
+
+def estimate_market(
+    history: History, *, confidence: float, n_traded: int, rate: float, k: float | None
+) -> Estimate:
+    size, steps = len(history.names), len(history.gaps)
+    if (n_traded := as_count(n_traded, "n_traded", least=0)) > size:
+        raise ValueError(f"n_traded is {n_traded}, but the history has only {size} columns.")
+    history.require_dates(_FEWEST_DATES * size)
+    history.require_positive(_POSITIVE)
+    growth, covariance = _moments(history)
+    vols = np.sqrt(np.diag(covariance))
+    if (vols < 1e-10).any():
+        name = history.names[np.argmin(vols)]
+        raise ValueError(f"{name} shows no randomness to fit; give a history that moves.")
+    drifts, corr = growth + vols**2 / 2, np.clip(covariance / np.outer(vols, vols), -1, 1)
+    np.fill_diagonal(corr, 1)
+
+    if k is None:
+        k = float(np.sqrt(special.chdtri(size, 1 - confidence) / history.years))
+    excess = (drifts - float(as_number(rate, "rate")))[:n_traded]
+    sharpe = np.sqrt(excess @ np.linalg.pinv(covariance[:n_traded, :n_traded]) @ excess)
+    if n_traded and float(as_number(k, "k")) <= sharpe:
+        history = history.noting(
+            f"No price exists at k = {k:.4g}: raise k above the Sharpe ratio, {sharpe:.4g}."
+        )
+    model = IncompleteMarket.lognormal(
+        drifts=list(drifts), vols=list(vols), corr=corr, n_traded=n_traded, rate=rate, k=k
+    )
+    errors = {
+        "drifts": np.sqrt(vols**2 / history.years + vols**4 / (2 * steps)),
+        "vols": vols / np.sqrt(2 * steps),
+        "corr": (1 - corr**2) / np.sqrt(steps),
+    }
+    estimates = {"drifts": drifts, "vols": vols, "corr": corr, "k": k}
+    return summarise(model, history.values[-1], estimates, errors, history)
+
+
+def _moments(
+    history: History,
+) -> tuple[Float[np.ndarray, " columns"], Float[np.ndarray, "columns columns"]]:
+    """The most likely yearly mean and covariance of the log returns."""
+    returns, gaps = np.diff(np.log(history.values), axis=0), history.gaps[:, None]
+    growth = returns.sum(axis=0) / history.years
+    shocks = (returns - growth * gaps) / np.sqrt(gaps)
+    return growth, shocks.T @ shocks / len(shocks)
