@@ -168,7 +168,7 @@ def test_percent_is_converted_when_stated_and_never_guessed():
         estimate(Vasicek, percent, unit="percent"),
         estimate(Vasicek, data.to_decimal(percent)),
     ):
-        assert fit.estimates["b0"] == pytest.approx(expected.estimates["b0"], rel=1e-4)
+        assert fit.estimates["b0"] == pytest.approx(float(expected.estimates["b0"]), rel=1e-4)
 
 
 @pytest.mark.parametrize("kind", [CIR, Vasicek])

@@ -40,8 +40,8 @@ def follow_cohort(table: Any, age: Any, year: Any, cohort: Any) -> tuple[History
     current = intensities[(years == year) & (ages == age)]
     if len(current) != 1:
         raise ValueError(
-            f"The life table has {len(current) or 'no'} rates for age {age} in {year}, where one is "
-            f"needed. It covers ages {ages.min():g} to {ages.max():g}, and the years "
+            f"The life table has {len(current) or 'no'} rates for age {age} in {year}, where one "
+            f"is needed. It covers ages {ages.min():g} to {ages.max():g}, and the years "
             f"{years.min()} to {years.max()}."
         )
 

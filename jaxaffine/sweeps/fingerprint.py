@@ -1,0 +1,58 @@
+"""A name for a sweep that is the same in every process, and changes if its result could."""
+
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from .kernel import Kernel
+from .points import Points, named_leaves
+
+
+def fingerprint(kernel: Kernel, points: Points) -> dict[str, str]:
+    """A digest of the grid, and one of the function with all that it closes over."""
+    grid = [list(points.sizes.items()), named_leaves(points.arguments)]
+    return {
+        "grid": _digest(grid),
+        "function": _digest([list(kernel.fields), kernel.jaxpr, kernel.numbers]),
+    }
+
+
+def _digest(value: Any) -> str:
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        value = [_operations(getattr(value, "jaxpr", value)), list(getattr(value, "consts", ()))]
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if isinstance(value, list | tuple):
+        content = " ".join(map(_digest, value)).encode()
+    elif hasattr(value, "__array__") and not isinstance(value, type):
+        array = np.asarray(value)
+        content = f"{array.shape} {array.dtype}".encode() + array.tobytes()
+    elif isinstance(value, int | float | complex | str | np.dtype | None):
+        content = repr(value).encode()
+    else:
+        # Callbacks and derivative rules print with their address, which differs in each process.
+        content = str(getattr(value, "name", type(value).__name__)).encode()
+    return hashlib.sha256(content).hexdigest()
+
+
+def _operations(jaxpr: Jaxpr) -> list[Any]:
+    order: dict[Any, int] = {}
+
+    def names(atoms: Any) -> list[Any]:
+        return [
+            np.asarray(atom.val)
+            if isinstance(atom, Literal)
+            else f"{order.setdefault(atom, len(order))} {atom.aval.str_short()}"
+            for atom in atoms
+        ]
+
+    steps = [names([*jaxpr.constvars, *jaxpr.invars])]
+    for equation in jaxpr.eqns:
+        settings = sorted(equation.params.items())
+        steps.append(
+            [equation.primitive.name, names([*equation.invars, *equation.outvars]), settings]
+        )
+    return [*steps, names(jaxpr.outvars)]

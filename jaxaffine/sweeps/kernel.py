@@ -1,0 +1,165 @@
+"""The swept function, traced for one point and compiled for a block of them."""
+
+import dataclasses
+import functools
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ..core.programs import Program, trace
+from .points import Points, named_leaves
+
+_CACHE_BYTES = 2**19
+_CPU_MEMORY_BYTES = 2**28
+_LIVE_ARRAYS = 8
+_CPU_WIDTHS = 8, 1024
+_MOST_CHUNKS = 32
+_FEWEST_BLOCKS = 32
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """`fn` at one point: its operations, the numbers that it closes over, and what it returns."""
+
+    program: Program
+    numbers: list[Any]
+    fields: dict[str, jax.ShapeDtypeStruct]
+
+    @property
+    def jaxpr(self) -> Jaxpr:
+        return self.program._jaxpr
+
+
+def trace_kernel(fn: Callable[..., Any], points: Points) -> Kernel:
+    """Trace afresh, so that no closed-over number is stale. Equal programs share a compilation."""
+    leaves, structure = jax.tree.flatten(points.take(0))
+    fields: dict[str, jax.ShapeDtypeStruct] = {}
+
+    def flat(*leaves: Any) -> Any:
+        named = named_leaves(fn(**jax.tree.unflatten(structure, leaves)))
+        arrays = [(name, jnp.asarray(leaf)) for name, leaf in named if eqx.is_array_like(leaf)]
+        fields.update({name: jax.ShapeDtypeStruct(a.shape, a.dtype) for name, a in arrays})
+        if not arrays:
+            raise TypeError("fn must return an array, a result, or a dictionary of them.")
+        if len(fields) < len(arrays):
+            raise ValueError(f"Two of fn's results share a name: {[name for name, _ in arrays]}.")
+        return [array for _, array in arrays]
+
+    try:
+        program, numbers = trace(flat, *(_shape(leaf) for leaf in leaves))
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "fn must work under jax.jit: use jax.numpy on the swept arguments (jnp.where for if), "
+            "and loop over those that set a shape."
+        ) from error
+    return Kernel(program, numbers, fields)
+
+
+class Runner:
+    """Evaluates up to `block` points a call, `width` at a time on each device."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        points: Points,
+        devices: Sequence[Any],
+        width: int | None,
+        share: int,
+    ) -> None:
+        """`share` is the number of points that fall to this host."""
+        on_cpu = devices[0].platform == "cpu"
+        # XLA keeps a loop over small arrays on one core, so each core gets a thread. On an
+        # accelerator a second thread prepares the next block meanwhile.
+        self.threads = math.ceil(_cores() / len(devices)) if on_cpu else 2
+        lanes = len(devices) * (self.threads if on_cpu else 1)
+        if width is None:
+            width = min(_width(kernel, devices[0]), _power_of_two(share / lanes))
+        width = min(width, math.ceil(share / len(devices)))
+        blocks = max(_FEWEST_BLOCKS, 8 * self.threads)
+        chunks = min(_MOST_CHUNKS, _power_of_two(share / (len(devices) * width * blocks)))
+        self._shape = len(devices) * chunks, width
+        self.block = math.prod(self._shape)
+        self._points, self._x64 = points, bool(jax.enable_x64.value)
+
+        mesh = Mesh(np.array(devices), ("points",))
+        self._numbers = jax.device_put(kernel.numbers, NamedSharding(mesh, PartitionSpec()))
+        inputs = tuple(_shape(leaf, self._shape) for leaf in jax.tree.leaves(points.take(0)))
+        self._types = [each.dtype for each in inputs]
+        numbers = tuple(_shape(number) for number in self._numbers)
+        self._compiled = _compile(kernel.program, inputs, numbers, mesh, self._x64)
+
+    def __call__(self, start: int, stop: int) -> list[np.ndarray]:
+        # A short block is filled up with its last point, which raises no error of its own.
+        numbers = np.minimum(np.arange(start, start + self.block), stop - 1).reshape(self._shape)
+        leaves = jax.tree.leaves(self._points.take(numbers))
+        inputs = [leaf.astype(t, copy=False) for leaf, t in zip(leaves, self._types, strict=True)]
+        # JAX's precision is set for each thread.
+        with jax.enable_x64(self._x64):
+            outputs = [np.asarray(out) for out in self._compiled(inputs, self._numbers)]
+        return [out.reshape(self.block, *out.shape[2:])[: stop - start] for out in outputs]
+
+
+@functools.lru_cache(maxsize=32)
+def _compile(
+    program: Program, inputs: tuple[Any, ...], numbers: tuple[Any, ...], mesh: Mesh, x64: bool
+) -> Callable[..., Any]:
+    one_point = jaxpr_as_fun(ClosedJaxpr(program._jaxpr, []))
+
+    def sweep_block(inputs: list[Any], numbers: list[Any]) -> Any:
+        return jax.lax.map(jax.vmap(lambda point: one_point(*point, *numbers)), inputs)
+
+    specs = PartitionSpec("points"), PartitionSpec()
+    if mesh.size > 1:
+        sweep_block = jax.shard_map(
+            sweep_block, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False
+        )
+    shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
+    return jax.jit(sweep_block, in_shardings=shardings).lower([*inputs], [*numbers]).compile()
+
+
+def _width(kernel: Kernel, device: Any) -> int:
+    """How many points to vectorise over: what fits a CPU's cache, or an accelerator's memory."""
+    point_bytes = _LIVE_ARRAYS * max(_array_bytes(kernel.jaxpr))
+    if device.platform != "cpu":
+        memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+        return min(_power_of_two(memory / 16 / point_bytes), 2**18)
+    narrowest, widest = _CPU_WIDTHS
+    # Where even one point overflows the cache, a few together still share their random numbers.
+    narrowest = min(narrowest, _power_of_two(_CPU_MEMORY_BYTES / point_bytes))
+    return min(max(_power_of_two(_CACHE_BYTES / point_bytes), narrowest), widest)
+
+
+def _array_bytes(jaxpr: Jaxpr) -> Iterator[int]:
+    yield 1
+    for equation in jaxpr.eqns:
+        for variable in equation.outvars:
+            aval: Any = variable.aval
+            if hasattr(aval, "dtype"):
+                yield aval.size * aval.dtype.itemsize
+        for setting in equation.params.values():
+            for inner in setting if isinstance(setting, tuple | list) else [setting]:
+                if isinstance(inner, Jaxpr | ClosedJaxpr):
+                    yield from _array_bytes(getattr(inner, "jaxpr", inner))
+
+
+def _shape(leaf: Any, batch: tuple[int, ...] = ()) -> jax.ShapeDtypeStruct:
+    dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+    return jax.ShapeDtypeStruct((*batch, *leaf.shape), dtype)
+
+
+def _power_of_two(limit: float) -> int:
+    """The largest not above `limit`, or one. Few distinct sizes mean few compilations."""
+    return 2 ** max(int(limit).bit_length() - 1, 0)
+
+
+def _cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
