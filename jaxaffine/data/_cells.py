@@ -8,18 +8,19 @@ import os
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ._dates import is_date
 from ._errors import DataError
 from ._numbers import is_number
 
-Source = str | os.PathLike[str] | pd.DataFrame | pd.Series
+Source = str | os.PathLike[str] | pd.DataFrame | pd.Series | np.ndarray
 
 MOST_BYTES = 200_000_000
 SAMPLE_ROWS = 300
@@ -39,6 +40,7 @@ _OTHER_FORMATS = {
 }
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19]")
 _INVISIBLE = " \t\r\n\xa0\u202f\u200b\u200e\u200f\ufeff\x1a"
+_FROM_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 # In order of preference: where semicolons and commas both split a line, commas are decimal marks.
 _DELIMITERS = "\t;|,"
 
@@ -54,16 +56,25 @@ class Cells:
     notes: list[str] = field(default_factory=list)
 
 
-def load_cells(source: Source, sheet: str | None = None) -> Cells:
+Probe = Callable[[Cells], object]
+
+
+def load_cells(source: Source, sheet: str | None, probe: Probe) -> Cells:
+    """`probe` sees a text file's first rows, so that it can refuse before the rest is split."""
     if isinstance(source, pd.DataFrame | pd.Series):
-        cells = _from_pandas(source)
+        cells = _from_pandas(source, f"the {type(source).__name__}")
+    elif isinstance(source, np.ndarray) and source.ndim in (1, 2):
+        cells = _from_array(source)
     elif isinstance(source, str | os.PathLike):
         name = os.fsdecode(source)
         content = _read_bytes(name)
-        is_workbook = content.startswith(b"PK\x03\x04")
-        cells = _from_workbook(name, content, sheet) if is_workbook else _from_text(name, content)
+        if content.startswith(b"PK\x03\x04"):
+            cells = _from_workbook(name, content, sheet)
+        else:
+            cells = _from_text(name, content, probe)
     else:
-        raise DataError(f"Expected a path or a pandas object, not {type(source).__name__}.")
+        kind = type(source).__name__
+        raise DataError(f"Expected a path, a pandas object or an array of rows, not {kind}.")
     if not cells.rows:
         raise DataError(f"{cells.source} is empty.")
     return cells
@@ -72,7 +83,8 @@ def load_cells(source: Source, sheet: str | None = None) -> Cells:
 def _collect(source: str, numbered_rows: Iterable[tuple[int, Iterable[str]]]) -> Cells:
     cells = Cells(source, [], [])
     for line, row in numbered_rows:
-        trimmed = [cell.strip(_INVISIBLE) for cell in row]
+        plain = (cell if cell.isascii() else cell.translate(_FROM_FULL_WIDTH) for cell in row)
+        trimmed = [cell.strip(_INVISIBLE) for cell in plain]
         if any(trimmed):
             cells.rows.append(trimmed)
             cells.lines.append(line)
@@ -103,15 +115,19 @@ def _not_a_table(name: str, kind: str) -> DataError:
     return DataError(f"{name} is not a table that can be read: it is {kind}. Use CSV or xlsx.")
 
 
-def _from_text(name: str, content: bytes) -> Cells:
+def _from_text(name: str, content: bytes, probe: Probe) -> Cells:
     text, notes = _decode(name, content)
     sample = text[:_SAMPLE_CHARACTERS]
     if _CONTROL_CHARACTER.search(sample):
         raise _not_a_table(name, "binary")
     if re.match(r"\s*(?:<[!?a-zA-Z]|\{|\[\s*[\[{])", sample):
         raise _not_a_table(name, "a web page, XML or JSON")
-    delimiter = _find_delimiter(sample)
     try:
+        delimiter = _find_delimiter(sample)
+        if len(text) > len(sample):
+            head = _collect(name, itertools.islice(_split(text, delimiter), 2 * SAMPLE_ROWS))
+            if len(head.rows) >= SAMPLE_ROWS:
+                probe(head)
         cells = _collect(name, _split(text, delimiter))
     except csv.Error as error:
         raise DataError(f"{name}, {error}") from None
@@ -232,8 +248,14 @@ def has_labels(frame: pd.DataFrame) -> bool:
     return frame.index.names != [None] or not pd.api.types.is_integer_dtype(frame.index)
 
 
-def _from_pandas(data: pd.DataFrame | pd.Series) -> Cells:
-    source = f"the {type(data).__name__}"
+def _from_array(array: np.ndarray) -> Cells:
+    if array.dtype.names:
+        return _from_pandas(pd.DataFrame(array), "the array")
+    rows = array if array.ndim == 2 else array[:, None]
+    return _collect("the array", enumerate((map(str, row) for row in rows), 1))
+
+
+def _from_pandas(data: pd.DataFrame | pd.Series, source: str) -> Cells:
     if isinstance(data, pd.Series):
         data = data.to_frame("value" if data.name is None else data.name)
     if has_labels(data):

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from ._cells import Source, load_cells
+from ._cells import Source
 from ._dates import DateLike, to_day
 from ._errors import DataError
 from ._history import find_history
@@ -52,7 +52,7 @@ def read_curve(
     0       0.5          0.04          0.98039     0.03961
     1       2.0          0.04          0.92385     0.03961
     """
-    table, dates, value_columns = find_history(load_cells(path, sheet), dayfirst, decimal_mark)
+    table, dates, value_columns = find_history(path, sheet, dayfirst, decimal_mark)
     maturities, columns = _find_maturities(table, value_columns)
     history = np.column_stack([table.numbers(column) for column in columns])
     rows = first_of_each(table, dates.days, history, "the date")

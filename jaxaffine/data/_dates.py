@@ -112,9 +112,8 @@ def parse_dates(
         names.append(layout)
     if len(unread := np.flatnonzero(np.isnat(days))):
         row = int(unread[0])
-        raise DataError(
-            f"{locate(row)}: {quote(cells[row])} is not a date. The dates read as {names[0]}."
-        )
+        layout = next((name for name in names if name != "count"), "year-month-day")
+        raise DataError(f"{locate(row)}: {quote(cells[row])} is not a date in the form {layout}.")
     return Dates(days, " and ".join(dict.fromkeys(names)), notes)
 
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ._cells import SAMPLE_ROWS, Cells
+from ._cells import SAMPLE_ROWS, Cells, Source, load_cells
 from ._dates import Dates, is_date, is_day_count
 from ._errors import DataError
 from ._numbers import is_missing, is_number
@@ -24,7 +24,10 @@ class History(NamedTuple):
     value_columns: list[int]
 
 
-def find_history(cells: Cells, dayfirst: bool | None, decimal_mark: str | None) -> History:
+def find_history(
+    source: Source, sheet: str | None, dayfirst: bool | None, decimal_mark: str | None
+) -> History:
+    cells = load_cells(source, sheet, _find_date_column)
     column, looks_dated = _find_date_column(cells)
     start = _find_start(cells.rows, lambda row: looks_dated(cell_at(row, column)))
 
@@ -82,8 +85,16 @@ def _find_start(rows: list[list[str]], is_dated: Callable[[list[str]], bool]) ->
 
 
 def _include_mistyped(rows: list[list[str]], start: int) -> int:
-    """Move the start back over rows that are all digits, lest one pass for the header."""
-    while start and len(rows[start - 1]) > 1 and all(c[:1].isdigit() for c in rows[start - 1]):
+    """Move the start back over rows of data with a damaged date, lest one pass for the header."""
+
+    def is_data(row: list[str]) -> bool:
+        if len(row) < 2 or any(map(_DATE_NAME.search, row)):
+            return False
+        numbers = [cell for cell in row if is_number(cell)]
+        has_fraction = not all(map(str.isdecimal, numbers))
+        return all(c[:1].isdigit() for c in row) or (has_fraction and len(numbers) == len(row) - 1)
+
+    while start and is_data(rows[start - 1]):
         start -= 1
     return start
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from ._cells import Source, load_cells
+from ._cells import Source
 from ._errors import DataError, quote
 from ._table import Table, find_table, first_of_each, simplify
 
@@ -49,7 +49,8 @@ def read_life_table(
     2  2021   66    1955            0.00995       0.01
     """
     table = find_table(
-        load_cells(path, sheet),
+        path,
+        sheet,
         lambda names: len(names - {""}) > 1 and not names.isdisjoint(_AGES),
         decimal_mark,
         "a life table, such as Year, Age and q(x)",

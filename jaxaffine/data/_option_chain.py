@@ -5,7 +5,7 @@ import numbers
 import numpy as np
 import pandas as pd
 
-from ._cells import Source, load_cells
+from ._cells import Source
 from ._chain_layouts import find_date, find_quotes, find_spot, is_chain_header
 from ._dates import DateLike
 from ._errors import DataError
@@ -49,8 +49,8 @@ def read_option_chain(
     [100.0, 0.95]
     """
     _check_market(spot, rate, dividend)
-    cells = load_cells(path, sheet)
-    table = find_table(cells, is_chain_header, decimal_mark, "options, such as strike, bid and ask")
+    needs = "options, such as strike, bid and ask"
+    table = find_table(path, sheet, is_chain_header, decimal_mark, needs)
     day = find_date(table, date, dayfirst)
     spot = find_spot(table) if spot is None else spot
     quotes = _drop_repeats(table, _drop_unusable(table, find_quotes(table, day, dayfirst)))

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ._cells import Source, load_cells
+from ._cells import Source
 from ._dates import DateLike, to_day
 from ._errors import DataError
 from ._history import find_history
@@ -25,7 +25,7 @@ def read_series(
     """Read one column of a dated table, by ascending date and in the file's own units.
 
     Args:
-        path: A text or xlsx file, or a pandas Series or DataFrame.
+        path: A text or xlsx file, a pandas Series or DataFrame, or an array of rows.
         column: The column's name, or words that only its name or description has. Needed if there
             are several, unless they are open, high, low and close: then the adjusted close is
             read, or failing that the close.
@@ -40,7 +40,7 @@ def read_series(
     >>> prices.tolist(), prices.attrs["first"], prices.attrs["dropped"]
     ([76.0, 78.5], '2024-01-02', {'no value': 1})
     """
-    table, dates, columns = find_history(load_cells(path, sheet), dayfirst, decimal_mark)
+    table, dates, columns = find_history(path, sheet, dayfirst, decimal_mark)
     chosen = _default_column(table, columns) if column is None else table.choose(column, columns)
     values = table.numbers(chosen)
     rows = first_of_each(table, dates.days, values[:, None], "the date")
@@ -65,7 +65,7 @@ def _default_column(table: Table, columns: list[int]) -> int:
         name = table.names[close]
         table.notes.append(f"Of the prices for each day, {name!r} is read.")
         return table.choose(name, columns)  # Refuses a download of several tickers.
-    names = [table.names[column] for column in columns]
+    names = table.short_names(columns)
     raise DataError(f"{table.source} has {len(names)} columns of numbers.", "column", names)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._cells import SAMPLE_ROWS, Cells
+from ._cells import SAMPLE_ROWS, Cells, Source, load_cells
 from ._dates import Dates, parse_dates
 from ._errors import DataError, quote
 from ._numbers import evident_mark, is_missing, is_number, parse_number
@@ -15,6 +15,8 @@ from ._numbers import evident_mark, is_missing, is_number, parse_number
 _UNIT_ROW = re.compile(r"(?:units?|einheit|unité)\W*", re.IGNORECASE)
 _PERCENT = re.compile(r"%|per ?cent|prozent|pourcent|\bpct\b", re.IGNORECASE)
 _TITLE_IN_PERCENT = re.compile(r"(?:^|\bin |\(|units?: ?)(?:%|per ?cent|prozent)", re.IGNORECASE)
+_SUMMARY = re.compile(r"(?:grand |sub)?totals?|sum|summe|gesamt|average|mean", re.IGNORECASE)
+_LONGEST_NAME = 30
 
 
 def simplify(name: str) -> str:
@@ -83,10 +85,21 @@ class Table:
         if len(found) == 1:
             return found[0]
         count = "several columns" if found else "no column of numbers"
-        choices = [self.names[column] for column in found or columns]
+        choices = self.short_names(found or columns)
         if len(set(choices)) < len(found):
             raise DataError(f"{self.source} has several columns named {wanted!r}. Rename them.")
         raise DataError(f"{self.source} has {count} called {wanted!r}.", "column", choices)
+
+    def short_names(self, columns: list[int]) -> list[str]:
+        """What to call each column: its name, or the word that sets a long description apart."""
+        longest = [max(self.labels(column), key=len) for column in columns]
+        words = [re.findall(r"\w+(?:[-.]\w+)*", label) for label in longest]
+        counts = Counter(word for each in words for word in {word.casefold() for word in each})
+        names = []
+        for column, label, each in zip(columns, longest, words, strict=True):
+            own = [word for word in each if counts[word.casefold()] == 1]
+            names.append(own[0] if own and len(label) > _LONGEST_NAME else self.names[column])
+        return names
 
     def labels(self, column: int) -> list[str]:
         """The column's name, and all else that stands above it."""
@@ -216,15 +229,29 @@ def first_of_each(table: Table, keys: np.ndarray, values: np.ndarray, what: str)
 
 
 def find_table(
-    cells: Cells, is_header: Callable[[set[str]], bool], decimal_mark: str | None, needs: str
+    source: Source,
+    sheet: str | None,
+    is_header: Callable[[set[str]], bool],
+    decimal_mark: str | None,
+    needs: str,
 ) -> Table:
     """The table under the first row whose simplified names satisfy `is_header`."""
-    for index, header in enumerate(cells.rows[:SAMPLE_ROWS]):
-        if is_header(set(map(simplify, header))):
-            return Table(cells, header, index + 1, _has_two_numbers, decimal_mark)
-    raise DataError(f"{cells.source} has no row that names the columns of {needs}.")
+
+    def find_header(cells: Cells) -> int:
+        for index, header in enumerate(cells.rows[:SAMPLE_ROWS]):
+            if is_header(set(map(simplify, header))):
+                return index
+        raise DataError(f"{cells.source} has no row that names the columns of {needs}.")
+
+    cells = load_cells(source, sheet, find_header)
+    index = find_header(cells)
+    return Table(cells, cells.rows[index], index + 1, _is_data, decimal_mark)
 
 
-def _has_two_numbers(row: list[str]) -> bool:
+def _is_data(row: list[str]) -> bool:
+    """Whether the row has two numbers, and does not sum up the others."""
+    # In a row that is otherwise complete, "Total" stands for both sexes.
+    if _SUMMARY.fullmatch(row[0].rstrip(":")) and not all(map(is_number, row[1:])):
+        return False
     numbers = (cell for cell in row if is_number(cell.removesuffix("+")))
     return next(numbers, None) is not None and next(numbers, None) is not None

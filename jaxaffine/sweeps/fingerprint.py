@@ -4,6 +4,7 @@ import hashlib
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
@@ -23,7 +24,7 @@ def fingerprint(kernel: Kernel, points: Points) -> dict[str, str]:
 def _digest(value: Any) -> str:
     if isinstance(value, Jaxpr | ClosedJaxpr):
         value = [_operations(getattr(value, "jaxpr", value)), list(getattr(value, "consts", ()))]
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     if isinstance(value, list | tuple):
         content = " ".join(map(_digest, value)).encode()
@@ -38,7 +39,7 @@ def _digest(value: Any) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-def _operations(jaxpr: Jaxpr) -> list[Any]:
+def _operations(jaxpr: Any) -> list[Any]:
     order: dict[Any, int] = {}
 
     def names(atoms: Any) -> list[Any]:

@@ -137,7 +137,7 @@ def _width(kernel: Kernel, device: Any) -> int:
     return min(max(_power_of_two(_CACHE_BYTES / point_bytes), narrowest), widest)
 
 
-def _array_bytes(jaxpr: Jaxpr) -> Iterator[int]:
+def _array_bytes(jaxpr: Any) -> Iterator[int]:
     yield 1
     for equation in jaxpr.eqns:
         for variable in equation.outvars:
