@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
@@ -28,6 +29,11 @@ class Risk(eqx.Module):
     rates: Float[Array, " outcomes"]
     discount: Scalar
 
+    @property
+    def variance(self) -> Scalar:
+        """The variance a year of the price's unhedgeable moves, jumps included."""
+        return jnp.sum(self.exposure**2) + jnp.sum(self.rates * self.changes**2)
+
     @staticmethod
     def of(
         time: Scalar,
@@ -45,7 +51,7 @@ class AbstractLoading(eqx.Module):
     """A principle in continuous time: a charge a year for the risk that cannot be hedged."""
 
     _is_homogeneous: ClassVar[bool] = False
-    _is_superlinear: ClassVar[bool] = False
+    _is_exponential: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _loading(self, risk: Risk) -> Scalar: ...
@@ -53,14 +59,28 @@ class AbstractLoading(eqx.Module):
     def _checks(self) -> list[Check]:
         return []
 
+    @property
+    def _curvature(self) -> ArrayLike:
+        """The charge for each unit of half the variance, where it is known to be quadratic."""
+        return 0.0
+
     def _worst_tilt(self, risk: Risk) -> tuple[Array, Array, Scalar]:
-        """The loading's tangent plane, read as a drift, jump intensities and a penalty."""
+        return tangent(self._loading, risk)
 
-        def loading(exposure: Array, changes: Array) -> Scalar:
-            return self._loading(dataclasses.replace(risk, exposure=exposure, changes=changes))
 
-        charge, (tilt, extra) = jax.value_and_grad(loading, (0, 1))(risk.exposure, risk.changes)
-        penalty = jnp.sum(tilt * risk.exposure) + jnp.sum(extra * risk.changes) - charge
-        if not len(extra):
-            return tilt, jnp.zeros(()), penalty
-        return tilt, jnp.sum(risk.rates) * (1 + safe_divide(extra, risk.rates)), penalty
+def tangent(loading: Callable[[Risk], Scalar], risk: Risk) -> tuple[Array, Array, Scalar]:
+    """A loading's tangent plane, read as a drift, jump intensities and a penalty."""
+
+    def charged(exposure: Array, changes: Array) -> Scalar:
+        return loading(dataclasses.replace(risk, exposure=exposure, changes=changes))
+
+    charge, slopes = jax.value_and_grad(charged, (0, 1))(risk.exposure, risk.changes)
+    # A norm written as a square root has no gradient at zero, where zero is a tangent.
+    tilt, extra = (
+        jnp.where(~jnp.isfinite(slope) & (amount**2 == 0), 0, slope)
+        for slope, amount in zip(slopes, (risk.exposure, risk.changes), strict=True)
+    )
+    penalty = jnp.sum(tilt * risk.exposure) + jnp.sum(extra * risk.changes) - charge
+    if not len(extra):
+        return tilt, jnp.zeros(()), penalty
+    return tilt, jnp.sum(risk.rates) * (1 + safe_divide(extra, risk.rates)), penalty

@@ -1,0 +1,204 @@
+"""A unit-linked contract on a cohort of lives, valued period by period."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ..core.inputs import Numbers, Scalar, as_count, as_number, as_vector
+from ..core.numerics import safe_divide
+from ..core.status import Check, Report, Status, require
+from ._deaths import Values, after_deaths
+from ._inputs import judged, overflow_check, settle
+from .base import AbstractPrinciple, PrincipleLike, as_principle
+from .lattice import brownian_levels, brownian_step
+from .periods import per_date, schedule_checks
+from .principles import BestEstimate, Exponential, MaximumLoss, MeanVariance
+
+# Standard deviations of the fund that the lattice covers.
+_WIDTH = 5.5
+
+
+class UnitLinked(eqx.Module):
+    """A unit-linked endowment on each of `lives` people, who die independently.
+
+    Each survivor gets `max(fund, guarantee)` at the last of `dates`, and `annuity` at every date;
+    a negative annuity is a premium. With a `death_guarantee`, a death pays
+    `max(fund, death_guarantee)` at the next date, and without one nothing. `annuity` and
+    `death_guarantee` are one number, or one for each date. Neither benefit exceeds `cap`.
+
+    >>> contract = actuarial.UnitLinked(lives=100, dates=range(1, 11), guarantee=100)
+    """
+
+    lives: int = eqx.field(static=True)
+    dates: Float[Array, " periods"]
+    guarantee: Scalar
+    death_guarantee: Float[Array, " periods"] | None
+    cap: Scalar | None
+    annuity: Float[Array, " periods"]
+
+    def __init__(
+        self,
+        *,
+        lives: int,
+        dates: Numbers,
+        guarantee: ArrayLike,
+        death_guarantee: Numbers | None = None,
+        cap: ArrayLike | None = None,
+        annuity: Numbers = 0.0,
+    ) -> None:
+        self.lives = as_count(lives, "lives")
+        self.dates = as_vector(list(dates) if isinstance(dates, range) else dates, "dates")
+        periods = len(self.dates)
+        self.guarantee = as_number(guarantee, "guarantee")
+        self.death_guarantee = (
+            None
+            if death_guarantee is None
+            else per_date(death_guarantee, "death_guarantee", periods)
+        )
+        self.cap = None if cap is None else as_number(cap, "cap")
+        self.annuity = per_date(annuity, "annuity", periods)
+
+    def _checks(self) -> list[Check]:
+        floors = {"guarantee": self.guarantee, "death_guarantee": self.death_guarantee}
+        claim = functools.partial(require, status=Status.INVALID_CLAIM)
+        checks = [claim(jnp.isfinite(self.annuity), "annuity must be finite.", self.annuity)]
+        for name, floor in floors.items():
+            if floor is None:
+                continue
+            valid = (floor >= 0) & jnp.isfinite(floor)
+            checks.append(claim(valid, f"{name} must be finite and not negative.", floor))
+            if self.cap is not None:
+                valid = (self.cap >= floor) & jnp.isfinite(self.cap)
+                message = f"cap must be finite and at least {name}; for none, leave it out."
+                checks.append(claim(valid, message, self.cap, floor))
+        return checks
+
+
+def cohort_value(
+    principle: PrincipleLike,
+    contract: UnitLinked,
+    *,
+    fund: ArrayLike,
+    vol: ArrayLike,
+    rate: Numbers,
+    mortality: Numbers,
+    nodes: int = 96,
+    throw: bool = True,
+) -> Scalar:
+    """The multi-period value of the whole cohort's contract.
+
+    Each policy's `fund` is lognormal with volatility `vol`, on a lattice of `nodes` levels. Someone
+    alive at the start of period t dies in it with probability `mortality[t]`, so deaths are
+    binomial. `rate` and the principle are read as in `multi_period`.
+
+    >>> contract = actuarial.UnitLinked(lives=100, dates=range(1, 11), guarantee=100)
+    >>> basis = dict(fund=100, vol=0.2, rate=0.02, mortality=0.01)
+    >>> value = actuarial.cohort_value(actuarial.StandardDeviation(0.15), contract, **basis)
+    >>> print(f"{value:.0f}")
+    10527
+    """
+    if not isinstance(contract, UnitLinked):
+        raise TypeError(
+            f"contract must be a UnitLinked; got {type(contract).__name__}. For any other, use "
+            "multi_period."
+        )
+    periods = len(contract.dates)
+    outcome = _value(
+        as_principle(principle, contract.lives + 1),
+        contract,
+        as_number(fund, "fund"),
+        as_number(vol, "vol"),
+        per_date(rate, "rate", periods),
+        per_date(mortality, "mortality", periods),
+        as_count(nodes, "nodes", least=16),
+    )
+    return settle(outcome, throw)
+
+
+@eqx.filter_jit
+def _value(
+    principle: AbstractPrinciple,
+    contract: UnitLinked,
+    fund: Scalar,
+    vol: Scalar,
+    rates: Array,
+    mortality: Array,
+    nodes: int,
+) -> tuple[Scalar, Report]:
+    lives = _lives_to_follow(principle, contract)
+    dates, alive = contract.dates, jnp.arange(lives + 1.0)[:, None]
+    discounts, years = jnp.exp(-rates * dates), jnp.diff(dates, prepend=0)
+    # Weighted by the fund, the distribution lies vol * sqrt(T) deviations higher.
+    levels = brownian_levels(dates[-1], nodes, _WIDTH + vol * jnp.sqrt(dates[-1]))
+    funds, spacing = fund * _martingale(levels, vol, years), vol * (levels[1] - levels[0])
+
+    def benefit(t: ArrayLike, floor: Scalar) -> Array:
+        paid = _floored(funds[t], discounts[t] * floor, spacing)
+        if contract.cap is None:
+            return paid
+        cap = discounts[t] * contract.cap
+        return paid + cap - _floored(funds[t], cap, spacing)
+
+    @jax.checkpoint
+    def period(later: Values, t: Array) -> tuple[Values, None]:
+        floors = contract.death_guarantee
+        at_death = jnp.zeros(nodes) if floors is None else benefit(t, floors[t])
+        owed = later + alive * discounts[t] * contract.annuity[t]
+        insured = after_deaths(principle.over(years[t]), owed, at_death, mortality[t])
+        return insured @ brownian_step(levels, years[t]).T, None
+
+    last = alive * benefit(-1, contract.guarantee)
+    values, _ = jax.lax.scan(period, last, jnp.arange(len(dates)), reverse=True)
+    value = values[-1, nodes // 2] * (contract.lives // lives)
+    chance = "mortality is the probability of dying in each period, so it must lie in [0, 1]."
+    checks = [
+        *principle.checks(),
+        *schedule_checks(dates, rates),
+        *contract._checks(),
+        require((mortality >= 0) & (mortality <= 1), chance, mortality),
+        require(vol >= 0, "vol must not be negative.", vol),
+        require(fund > 0, "fund must be positive.", fund, status=Status.INVALID_STATE),
+    ]
+    unbounded = contract.cap is None and contract.death_guarantee is None
+    if unbounded and isinstance(principle, MeanVariance):
+        checks.append(_explosion_check(principle.risk_aversion * fund, vol, dates, mortality))
+    return judged(value, [*checks, overflow_check(value)])
+
+
+def _lives_to_follow(principle: AbstractPrinciple, contract: UnitLinked) -> int:
+    """A principle that adds over independent risks values a cohort as so many single lives."""
+    return 1 if type(principle) in (BestEstimate, Exponential, MaximumLoss) else contract.lives
+
+
+def _explosion_check(aversion: Scalar, vol: Scalar, dates: Array, mortality: Array) -> Check:
+    """Each period's variance doubles the power of the fund in the value, and a high enough power
+    of a lognormal has a vast mean, which lies beyond the edge of any lattice."""
+    powers = 2.0 ** jnp.minimum(jnp.cumsum(mortality[::-1] > 0)[::-1], 60)
+    beyond = powers * vol * jnp.sqrt(dates) > _WIDTH / 2
+    vast = jnp.log(aversion * mortality.max() / 2) + powers * vol**2 * dates / 2 > -1
+    message = (
+        "The mean-variance value of an uncapped fund explodes over this many periods. Give the "
+        "contract a cap, or use StandardDeviation or Exponential."
+    )
+    return require(~(beyond & vast), message, status=Status.NOT_FINITE)
+
+
+def _martingale(levels: Array, vol: Scalar, years: Array) -> Float[Array, "periods nodes"]:
+    """The discounted fund at each date and level: on the lattice, a martingale that starts at 1."""
+
+    def back(later: Array, step: Scalar) -> tuple[Array, Array]:
+        return brownian_step(levels, step) @ later, later
+
+    today, funds = jax.lax.scan(back, jnp.exp(vol * levels), years, reverse=True)
+    return funds / today[len(levels) // 2]
+
+
+def _floored(funds: Array, floor: Scalar, spacing: Scalar) -> Array:
+    """`max(funds, floor)`, corrected beside the kink so that sums over nodes equal integrals."""
+    distance = jnp.abs(safe_divide(jnp.log(funds / jnp.where(floor > 0, floor, 1)), spacing))
+    # The Euler-Maclaurin term of a kink, shared between the two nodes beside it.
+    near = jnp.maximum(1 - distance, 0)
+    return jnp.maximum(funds, floor) + floor * spacing * near * (near**2 - near + 1 / 6) / 2

@@ -1,0 +1,160 @@
+"""Two-step values that come from hedging, and the hedges that attain them.
+
+Pelsser and Stadje, "Time-consistent and market-consistent evaluations", Examples 3.5 and 3.6.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..core.inputs import Numbers, Scalar, as_array
+from ..core.numerics import epsilon, safe_divide
+from ..core.status import Check, Report, Status, require
+from ._inputs import (
+    Table,
+    as_probabilities,
+    as_table,
+    finite_check,
+    normalised,
+    overflow_check,
+    probability_checks,
+    probability_slack,
+    settle,
+)
+from ._statistics import excess, threshold
+from .principles import AverageValueAtRisk, MaximumLoss
+
+
+class HedgedValue(eqx.Module):
+    """A `value`, and the hedge behind it, which costs nothing and pays `payoff[i]` in scenario i.
+
+    `units` is how much of each asset makes that payoff, if the assets' `gains` were given.
+    """
+
+    value: Scalar
+    payoff: Float[Array, " financial"]
+    units: Float[Array, " assets"] | None
+    status: Int[Array, ""]
+
+
+def superhedge(
+    losses: Numbers,
+    q: Numbers | None = None,
+    p: Numbers | None = None,
+    *,
+    gains: Numbers | None = None,
+    throw: bool = True,
+) -> HedgedValue:
+    """The least capital that, with a hedge, covers every loss: `sum(q[i] * max(losses[i]))`.
+
+    The table is that of `two_step`. `gains[i, a]` is the discounted gain on one unit of asset a
+    in scenario i. With cash, the assets must span the financial scenarios.
+
+    >>> cover = actuarial.superhedge([[0, 40], [5, 80]], q=[0.5, 0.5], gains=[[-10], [10]])
+    >>> print(cover.value, cover.payoff, cover.units.round(6))
+    60.0 [-20.  20.] [2.]
+    """
+    table = as_table(losses, q, p)
+    return settle(_superhedge(table, _as_gains(gains, table)), throw)
+
+
+def optimal_hedge(
+    principle: AverageValueAtRisk,
+    losses: Numbers,
+    q: Numbers | None = None,
+    p: Numbers | None = None,
+    *,
+    real_world: Numbers,
+    gains: Numbers | None = None,
+    throw: bool = True,
+) -> HedgedValue:
+    """The least `principle(losses - payoff)` over all financial payoffs that cost nothing.
+
+    The principle sees the whole table, in which financial scenario i has probability
+    `real_world[i]`. The least value is the highest expected loss over the densities between
+    `1 - weight` and `1 + weight * (1 - tail) / tail` that keep `q`. Unless `q / real_world` lies
+    between them too, trading lowers the value without end, and the status is `NO_PRICE`.
+
+    >>> principle = actuarial.AverageValueAtRisk(weight=0.5, tail=0.2)
+    >>> best = actuarial.optimal_hedge(
+    ...     principle, [[0, 40], [5, 80]], q=[0.5, 0.5], p=[0.9, 0.1], real_world=[0.4, 0.6]
+    ... )
+    >>> print(f"{best.value:.2f}", best.payoff)
+    20.80 [-2.5  2.5]
+    """
+    if not isinstance(principle, AverageValueAtRisk):
+        raise TypeError(
+            f"optimal_hedge takes an AverageValueAtRisk; got {type(principle).__name__}. For "
+            "another principle, use two_step."
+        )
+    table = as_table(losses, q, p)
+    real = as_probabilities(real_world, "real_world", table.q.shape, "each row of losses")
+    return settle(_optimal_hedge(principle, table, real, _as_gains(gains, table)), throw)
+
+
+@jax.jit
+def _superhedge(table: Table, gains: Array | None) -> tuple[HedgedValue, Report]:
+    losses, q, p = table.normalised()
+    cover = jax.vmap(MaximumLoss().value)(losses, p)
+    return _result(jnp.sum(q * cover), cover, q, gains, table.checks())
+
+
+@jax.jit
+def _optimal_hedge(
+    principle: AverageValueAtRisk, table: Table, real_world: Array, gains: Array | None
+) -> tuple[HedgedValue, Report]:
+    (losses, q, p), real = table.normalised(), normalised(real_world)
+    lowest, room = 1 - principle.weight, principle.weight / principle.tail
+    # Nature gives every outcome the lowest density, and spends the rest of q[i] on the worst
+    # outcomes of scenario i. The hedge pays the loss at which that budget runs out.
+    budget, slack = q - lowest * real, probability_slack() * real
+    tails = jnp.clip(safe_divide(budget, room * real), 0, 1)
+    cover = jax.vmap(threshold)(losses, p, tails)
+    shortfall = jnp.sum(p * (losses - cover[:, None]), axis=1)
+    charge = lowest * shortfall + room * jax.vmap(excess)(losses, p, cover)
+    exists = require(
+        (budget >= -slack) & (budget <= room * real + slack),
+        "Trading lowers this value without end: q / real_world must lie between 1 - weight and "
+        "1 + weight * (1 - tail) / tail. Raise weight, or lower tail.",
+        q,
+        real,
+        status=Status.NO_PRICE,
+        detail="One scenario has q = {:.6g} and real_world = {:.6g}.",
+    )
+    inputs = [*table.checks(), *probability_checks(real_world, "real_world")]
+    value = jnp.sum(q * cover + real * charge)
+    return _result(value, cover, q, gains, [*principle.checks(), *inputs, exists])
+
+
+def _result(
+    value: Scalar, cover: Array, q: Array, gains: Array | None, checks: list[Check]
+) -> tuple[HedgedValue, Report]:
+    payoff, units = cover - jnp.sum(q * cover), None
+    if gains is not None:
+        sizes = jax.lax.stop_gradient(jnp.abs(gains).max(axis=0))
+        shapes, slack = safe_divide(gains, sizes), max(1e-5, epsilon() ** 0.5)
+        units = safe_divide(jnp.linalg.pinv(shapes) @ payoff, sizes)
+        fair = "q must give every asset an expected gain of zero; discount the gains, or correct q."
+        spanned = "The assets cannot make the hedge's payoff. Add assets, or merge scenarios."
+        miss = gains @ units - payoff
+        checks = [
+            *checks,
+            finite_check(gains, "gains"),
+            require(jnp.abs(q @ shapes) <= slack, fair, q @ gains, status=Status.ARBITRAGE),
+            require(jnp.abs(miss) <= slack * jnp.abs(cover).max(), spanned),
+        ]
+    report = Report([*checks, overflow_check(value)])
+    return report.blank(HedgedValue(value, payoff, units, report.status)), report
+
+
+def _as_gains(gains: Numbers | None, table: Table) -> Array | None:
+    if gains is None:
+        return None
+    values = as_array(gains, "gains")
+    if values.ndim not in (1, 2) or len(values) != len(table.q) or not values.size:
+        raise ValueError(
+            f"gains needs a row for each of the {len(table.q)} financial scenarios and a column "
+            f"for each asset; got shape {values.shape}."
+        )
+    return values.reshape(len(values), -1)

@@ -1,0 +1,156 @@
+"""The two-step value by simulation within simulation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
+
+from ..core.inputs import Scalar, as_count
+from ..core.numerics import safe_sqrt
+from ..core.programs import Program
+from ..core.status import Check, Report, Status, require
+from ._inputs import overflow_check, settle
+from .base import AbstractPrinciple, PrincipleLike, as_principle, trace_number
+from .periods import BLOCK
+
+# The losses of one financial scenario, from its key and a key for its insurance outcomes.
+Sampler = Callable[[PRNGKeyArray, PRNGKeyArray], Array]
+
+
+class NestedValue(eqx.Module):
+    """A simulated `value`, and its standard `error`.
+
+    A principle applied to a small sample is biased. `bias` is the part that was taken out, so
+    `value + bias` is the plain estimate. `residual_bias` is how far `value` would move with half
+    the inner sample: if it exceeds `error`, raise `inner`.
+    """
+
+    value: Scalar
+    error: Scalar
+    bias: Scalar
+    residual_bias: Scalar
+    status: Int[Array, ""]
+
+
+def nested_two_step(
+    principle: PrincipleLike,
+    financial: Callable[[PRNGKeyArray], Any],
+    loss: Callable[[PRNGKeyArray, Any], ArrayLike],
+    *,
+    key: PRNGKeyArray,
+    outer: int = 4096,
+    inner: int = 256,
+    throw: bool = True,
+) -> NestedValue:
+    """`E^Q[principle(loss | financial scenario)]`, in memory that does not grow with `outer`.
+
+    `financial(key)` draws one scenario under the risk-neutral measure, and `loss(key, scenario)`
+    one discounted loss under the real-world measure, given that scenario. Each of `outer`
+    scenarios gets `inner` losses, a multiple of four. A bias of order `1 / inner` is removed by
+    comparing each inner sample with its two halves.
+
+    >>> def fund(key):
+    ...     return 100 * jnp.exp(0.2 * jax.random.normal(key) - 0.02)
+    >>> def claim(key, fund):
+    ...     return fund * jax.random.exponential(key)
+    >>> principle = actuarial.StandardDeviation(0.5)
+    >>> result = actuarial.nested_two_step(principle, fund, claim, key=jax.random.key(0))
+    >>> bool(abs(result.value - 150) < 4 * result.error < 2.5)
+    True
+    """
+    key, outer, inner = as_budget(key, outer, inner)
+
+    def draw(financial_key: PRNGKeyArray, insurance_key: PRNGKeyArray) -> ArrayLike:
+        return loss(insurance_key, financial(financial_key))
+
+    example = jax.ShapeDtypeStruct((), key.dtype)
+    program, numbers = trace_number(draw, "loss(key, financial(key))", example, example)
+    rules = principles_for(principle, inner)
+    return settle(_nested(rules, program, numbers, key, outer, inner), throw)
+
+
+def as_budget(key: Any, outer: Any, inner: Any) -> tuple[PRNGKeyArray, int, int]:
+    if eqx.is_array(key) and key.dtype == jnp.uint32:
+        key = jax.random.wrap_key_data(key)
+    if not (eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)) or key.ndim:
+        raise TypeError(f"key must be one random key, such as jax.random.key(0); got {key!r}.")
+    outer, inner = as_count(outer, "outer", least=2), as_count(inner, "inner", least=8)
+    if inner % 4:
+        raise ValueError(f"inner must be a multiple of 4, to split into quarters; got {inner}.")
+    return key, outer, inner
+
+
+def principles_for(principle: PrincipleLike, inner: int) -> list[AbstractPrinciple]:
+    """The principle for a whole inner sample, for a half and for a quarter."""
+    return [as_principle(principle, inner // parts) for parts in (1, 2, 4)]
+
+
+@eqx.filter_jit
+def _nested(
+    rules: list[AbstractPrinciple],
+    program: Program,
+    numbers: list[Array],
+    key: PRNGKeyArray,
+    outer: int,
+    inner: int,
+) -> tuple[NestedValue, Report]:
+    def sample(financial_key: PRNGKeyArray, insurance_key: PRNGKeyArray) -> Array:
+        keys = jax.random.split(insurance_key, inner)
+        return jax.vmap(lambda key: program(financial_key, key, *numbers))(keys)
+
+    return estimate(rules, sample, key, outer, max(1, BLOCK // inner), [])
+
+
+def estimate(
+    rules: list[AbstractPrinciple],
+    sample: Sampler,
+    key: PRNGKeyArray,
+    outer: int,
+    batch: int,
+    checks: list[Check],
+) -> tuple[NestedValue, Report]:
+    """Average over `outer` scenarios, `batch` at a time."""
+    batch = min(batch, outer)
+
+    def scenario(index: Array) -> tuple[Array, Array]:
+        losses = sample(*jax.random.split(jax.random.fold_in(key, index)))
+        whole, halves, quarters = (
+            _mean_value(rule, losses.reshape(2**level, -1)) for level, rule in enumerate(rules)
+        )
+        bias, coarse_bias = halves - whole, quarters - halves
+        return jnp.stack([whole - bias, bias, 2 * bias - coarse_bias]), jnp.isfinite(losses).all()
+
+    @jax.checkpoint
+    def add(totals: tuple[Array, Scalar, Array], first: Array) -> tuple[Any, None]:
+        means, spread, finite = totals
+        index = first + jnp.arange(batch)
+        terms, valid = jax.vmap(scenario)(jnp.minimum(index, outer - 1))
+        counted, seen = index < outer, jnp.minimum(first + batch, outer)
+        updated = means + jnp.sum(counted[:, None] * (terms - means) / seen, axis=0)
+        spread = _welford(spread, counted * (terms - means).T[0], (terms - updated).T[0])
+        return (updated, spread, finite & valid.all()), None
+
+    start = jnp.zeros(3), jnp.zeros(()), jnp.array(True)
+    (means, spread, finite), _ = jax.lax.scan(add, start, jnp.arange(0, outer, batch))
+    message = "A simulated loss is not finite; check the loss for NaN and overflow."
+    drawn = require(finite, message, status=Status.INVALID_CLAIM)
+    report = Report([*rules[0].checks(), *checks, drawn, overflow_check(means[0])])
+    error = spread / (outer * (outer - 1.0)) ** 0.5
+    result = NestedValue(means[0], error, means[1], jnp.abs(means[2]), report.status)
+    return report.blank(result), report
+
+
+def _mean_value(rule: AbstractPrinciple, samples: Array) -> Scalar:
+    size = samples.shape[1]
+    return jax.vmap(rule.value, (0, None))(samples, jnp.full(size, 1 / size, dtype=float)).mean()
+
+
+def _welford(spread: Scalar, before: Array, after: Array) -> Scalar:
+    """`sqrt(spread**2 + before @ after)`, without overflow."""
+    spread, before, after = jax.lax.stop_gradient((spread, before, after))
+    size = jnp.maximum(spread, jnp.abs(before).max())
+    size = jnp.where(size > 0, size, 1)
+    return size * safe_sqrt((spread / size) ** 2 + (before / size) @ (after / size))
