@@ -117,17 +117,25 @@ def differentiable_once(tree: Tree, reason: str) -> Tree:
     """The identity, but a second derivative through it raises an error that gives `reason`."""
 
     @jax.custom_jvp
-    def spent(leaves: list[Array]) -> list[Array]:
-        return leaves
+    def spent(leaf: Array) -> Array:
+        return leaf
 
     @spent.defjvp
     def refuse(primals: Any, tangents: Any) -> Any:
         raise NotImplementedError(reason)
 
     @jax.custom_jvp
-    def fresh(leaves: list[Array]) -> list[Array]:
-        return leaves
+    def fresh(leaf: Array) -> Array:
+        return leaf
 
     fresh.defjvp(lambda primals, tangents: (spent(*primals), *tangents))
-    leaves, structure = jax.tree.flatten(tree)
-    return jax.tree.unflatten(structure, fresh(leaves))
+    return jax.tree.map(lambda leaf: fresh(leaf) if _is_real(leaf) else leaf, tree)
+
+
+def frozen(tree: Tree) -> Tree:
+    """`jax.lax.stop_gradient`, for a tree that holds more than arrays."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if _is_real(x) else x, tree)
+
+
+def _is_real(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.inexact)

@@ -29,7 +29,7 @@ from .jumps import AbstractJumps, ExponentialJumps, NormalJumps, as_jumps, worst
 
 
 class Reversion(eqx.Module):
-    """The drifts `kappa * (theta - x)` over a box in (kappa, theta), which is no box in (b0, b1)."""
+    """The drifts `kappa * (theta - x)` over a box in (kappa, theta): no box in (b0, b1)."""
 
     kappa: Parameter
     theta: Parameter

@@ -12,6 +12,7 @@ from ..core.inputs import Scalar, Vector
 from ..core.numerics import cholesky, invert_lower, matvec
 from ..core.shapes import Shape
 from ..core.status import Check
+from ..uncertainty import breaks
 
 Support: TypeAlias = Literal["real", "nonnegative", "positive"]
 
@@ -144,6 +145,11 @@ class AbstractModel(eqx.Module):
     def _is_constant(self) -> bool:
         """Whether `worst_case` ignores time."""
         return False
+
+    @property
+    def _breaks(self) -> Float[Array, " breaks"]:
+        """The dates on which a parameter is known to jump."""
+        return breaks(self)
 
     @property
     def _kills(self) -> bool:

@@ -33,9 +33,6 @@ class BlackScholes(AbstractModel):
     `drift`, a number or an interval, replaces `rate - dividend`. `jumps` are compensated, so
     they leave the drift alone. Every parameter may be a function of time.
 
-    Avellaneda, Levy and Parás, "Pricing and hedging derivative securities in markets with
-    uncertain volatilities".
-
     >>> butterfly = ja.Call(90, 0.25) - 2 * ja.Call(100, 0.25) + ja.Call(110, 0.25)
     >>> bounds = ja.price(ja.BlackScholes(vol=(0.15, 0.25), rate=0.1), butterfly, 100)
     >>> print(f"{bounds.lower:.3f} {bounds.upper:.3f}")

@@ -3,7 +3,7 @@
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from ..core.inputs import Scalar
 from ..core.shapes import Shape
@@ -80,6 +80,10 @@ class Later(AbstractWrapper):
 
     model: AbstractModel
     start: Scalar
+
+    @property
+    def _breaks(self) -> Float[Array, " breaks"]:
+        return self.model._breaks - self.start
 
     def worst_case(self, time: Scalar, state: Array, price: Derivatives) -> Dynamics:
         return self.model.worst_case(self.start + time, state, price)

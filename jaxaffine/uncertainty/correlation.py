@@ -65,7 +65,7 @@ def correlation_checks(corr: Array | Interval, size: int) -> list[Check]:
         return checks
     middle, radius = (high + low) / 2, (high - low) / 2
     if size <= _MOST_ENUMERATED:
-        # Rohn, "Positive definiteness and stability of interval matrices": these vertices decide.
+        # For any x, x' C x is least at the vertex made from the signs of x, so these decide.
         signs = np.array([(1, *s) for s in itertools.product([1, -1], repeat=size - 1)])
         vertices = jax.vmap(lambda sign: middle - jnp.outer(sign, sign) * radius)(signs)
         lowest, verb = jnp.linalg.eigvalsh(vertices).min(), "admits"

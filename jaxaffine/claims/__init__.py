@@ -1,0 +1,29 @@
+"""Claims. Each knows what it pays."""
+
+from .base import AbstractClaim
+from .bonds import BondCall, BondPut, Cap, CouponBond, Floor, ZeroCouponBond
+from .european import Call, Digital, European, ExponentialMoment, Put
+from .paths import Asian, FloatingLookback, Lookback, PathDependent
+from .rights import American, Bermudan, KnockOut
+
+__all__ = [
+    "AbstractClaim",
+    "American",
+    "Asian",
+    "Bermudan",
+    "BondCall",
+    "BondPut",
+    "Call",
+    "Cap",
+    "CouponBond",
+    "Digital",
+    "European",
+    "ExponentialMoment",
+    "FloatingLookback",
+    "Floor",
+    "KnockOut",
+    "Lookback",
+    "PathDependent",
+    "Put",
+    "ZeroCouponBond",
+]

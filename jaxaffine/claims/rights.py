@@ -1,0 +1,108 @@
+"""Terms that can end a claim early."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..core.inputs import Numbers, as_array
+from ..core.status import Status, require
+from ..models import AbstractModel
+from .base import AbstractClaim, AbstractPayoff, as_asset, as_claim, resolve_asset
+from .contract import Barrier, Contract, Exercise, Schedule
+
+
+class American(AbstractClaim):
+    """The holder may take the payoff of `claim` at any time up to its maturity.
+
+    >>> put = ja.American(ja.Put(40, 1))
+    >>> bounds = ja.price(ja.BlackScholes(vol=(0.2, 0.4), rate=0.06), put, 36)
+    >>> print(f"{bounds.lower:.3f} {bounds.upper:.3f}")
+    4.487 7.109
+    """
+
+    claim: AbstractClaim
+
+    def __init__(self, claim: AbstractClaim) -> None:
+        self.claim = as_claim(claim)
+
+    def _contract(self, model: AbstractModel, size: int) -> Contract:
+        return _with_exercise(self.claim._contract(model, size), None)
+
+
+class Bermudan(AbstractClaim):
+    """The holder may take the payoff of `claim` on any of `dates`, or at its maturity."""
+
+    claim: AbstractClaim
+    schedule: Schedule
+
+    def __init__(self, claim: AbstractClaim, dates: Numbers) -> None:
+        self.claim = as_claim(claim)
+        self.schedule = Schedule(dates)
+
+    def _contract(self, model: AbstractModel, size: int) -> Contract:
+        dates = self.schedule.dates
+        contract = _with_exercise(self.claim._contract(model, size), dates)
+        message = "The exercise dates must not lie after the claim's maturity."
+        early = dates <= contract.maturity * (1 + 1e-6)
+        in_time = require(early, message, dates, status=Status.INVALID_CLAIM)
+        checks = (*contract.checks, *self.schedule.checks(), in_time)
+        return dataclasses.replace(contract, checks=checks)
+
+
+def _with_exercise(contract: Contract, dates: Array | None) -> Contract:
+    payoffs = all(isinstance(leg, AbstractPayoff) for leg in contract.legs)
+    if not payoffs or contract.is_path_dependent or contract.exercise is not None:
+        raise TypeError(
+            "Early exercise takes a Call, Put, Digital or European, a sum of them, or a KnockOut "
+            "of one."
+        )
+    message = "The legs of a claim with early exercise must share one maturity."
+    shared = require(contract.dates == contract.maturity, message, status=Status.INVALID_CLAIM)
+    exercise = Exercise(dates, holder=jnp.ones(()))
+    return dataclasses.replace(contract, exercise=exercise, checks=(*contract.checks, shared))
+
+
+class KnockOut(AbstractClaim):
+    """`claim`, cancelled with no rebate once the factor `asset` touches `lower` or `upper`.
+
+    The barriers are watched continuously. A state on or beyond one is worth zero.
+
+    >>> call = ja.KnockOut(ja.Call(100, 0.5), upper=120)
+    >>> bounds = ja.price(ja.BlackScholes(vol=(0.15, 0.25), rate=0.03), call, 100)
+    >>> print(f"{bounds.lower:.2f} {bounds.upper:.1f}")
+    0.90 4.0
+    """
+
+    claim: AbstractClaim
+    lower: Array | None
+    upper: Array | None
+    asset: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        claim: AbstractClaim,
+        lower: Numbers | None = None,
+        upper: Numbers | None = None,
+        asset: int | None = None,
+    ) -> None:
+        if lower is None and upper is None:
+            raise TypeError("KnockOut needs a barrier: give lower, upper or both.")
+        self.claim = as_claim(claim)
+        self.lower = None if lower is None else as_array(lower, "lower")
+        self.upper = None if upper is None else as_array(upper, "upper")
+        self.asset = as_asset(asset)
+
+    def _contract(self, model: AbstractModel, size: int) -> Contract:
+        contract = self.claim._contract(model, size)
+        if contract.barrier is not None:
+            raise TypeError("Give both barriers to one KnockOut, as lower and upper.")
+        checks = contract.checks
+        if self.lower is not None and self.upper is not None:
+            message = "The barrier lower must lie below upper."
+            ends = self.lower, self.upper
+            checks += (require(ends[0] < ends[1], message, *ends, status=Status.INVALID_CLAIM),)
+        asset = resolve_asset(self.asset, model, size, "barrier")
+        barrier = Barrier(self.lower, self.upper, asset)
+        return dataclasses.replace(contract, barrier=barrier, checks=checks)

@@ -1,0 +1,110 @@
+"""The optimal hedge."""
+
+import dataclasses
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ..claims import AbstractClaim
+from ..core.inputs import Numbers, Scalar, Vector, as_choice
+from ..core.numerics import frozen
+from ..core.status import Check
+from ..methods import AbstractMethod
+from ..methods.base import Problem
+from ..models import AbstractModel, Derivatives, IncompleteMarket
+from ..models.base import HedgeTerms
+from ..pricing.engine import evaluate, on_side, solve_side
+from ..pricing.results import AbstractResult
+
+SIDES = {"upper": 1.0, "lower": -1.0}
+
+
+class Hedge(AbstractResult):
+    """Units of each traded asset: `total = delta + correlation + confidence`.
+
+    `drift_distortion` is what nature adds to the drift of every factor in the worst case.
+    """
+
+    total: Float[Array, "*batch traded"]
+    delta: Float[Array, "*batch traded"]
+    correlation: Float[Array, "*batch traded"]
+    confidence: Float[Array, "*batch traded"]
+    total_error: Float[Array, "*batch traded"]
+    price: Float[Array, "*batch"]
+    price_error: Float[Array, "*batch"]
+    drift_distortion: Float[Array, "*batch factors"]
+    status: Int[Array, "*batch"]
+    inner: bool = eqx.field(static=True, default=False)
+
+
+def hedge(
+    model: AbstractModel,
+    claim: AbstractClaim,
+    state: Numbers,
+    *,
+    side: Literal["upper", "lower"] = "upper",
+    method: AbstractMethod | None = None,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+) -> Hedge:
+    """The holdings in the traded assets X that go with one bound of the price `v`.
+
+    With untraded factors Y, covariance C, and excess returns q of the traded assets,
+
+        total = v_X + inv(C_XX) C_XY v_Y + h inv(C_XX) q,
+
+    where h is the standard deviation that no hedge removes, over `sqrt(k**2 - sharpe**2)`. Only a
+    market with a radius `k` has the last term. The writer holds the upper hedge. The lower hedge
+    also tracks the claim, and the buyer holds its negative.
+
+    Balter and Pelsser, "Pricing and hedging in incomplete markets with model uncertainty".
+
+    >>> market = ja.IncompleteMarket.lognormal(
+    ...     drifts=[0.07, 0.04], vols=[0.2, 0.3], corr=0.75, n_traded=1, rate=0.02, k=0.5
+    ... )
+    >>> held = ja.hedge(market, ja.Call(100, 1, asset=1), [100, 100])
+    >>> print(held.correlation.round(3), held.confidence.round(3))
+    [0.767] [0.391]
+    """
+    task = jax.tree_util.Partial(_hedge, jnp.asarray(SIDES[as_choice(side, "side", SIDES)]))
+    return evaluate(task, model, claim, state, method=method, key=key, throw=throw)
+
+
+def hedge_terms(problem: Problem, time: Scalar, state: Vector, price: Derivatives) -> HedgeTerms:
+    """The hedge of the user's claim, from the price of the claim times `problem.side`."""
+    if price.jumps is None:
+        price = dataclasses.replace(price, jumps=problem.shaped_price(0.0, 0.0).jumps)
+    terms = problem.model._hedge(price.delta, problem.dynamics(time, state, price), time, state)
+    held = (problem.side * x + 0 for x in (terms.delta, terms.correlation, terms.confidence))
+    return HedgeTerms(*held, terms.drift_distortion)
+
+
+def _hedge(side: Scalar, problem: Problem, method: AbstractMethod) -> tuple[Hedge, list[Check]]:
+    problem, model = on_side(problem, side), problem.model
+    # Gamma matters only where it picks the covariance of traded and untraded factors.
+    needs_gamma = 0 < model.n_traded < problem.size and not isinstance(model, IncompleteMarket)
+    price, error, checks = solve_side(problem, method, order=1 + needs_gamma)
+
+    def held(problem: Problem, price: Derivatives) -> tuple[Array, HedgeTerms]:
+        terms = hedge_terms(problem, jnp.zeros(()), problem.state, price)
+        return terms.delta + terms.correlation + terms.confidence, terms
+
+    total, terms = held(problem, price)
+    still, fixed = frozen((problem, price))
+    slopes = jax.jacfwd(lambda d: held(still, dataclasses.replace(fixed, delta=d))[0])(fixed.delta)
+    result = Hedge(
+        total,
+        terms.delta,
+        terms.correlation,
+        terms.confidence,
+        total_error=jnp.abs(slopes) @ error.delta,
+        price=side * price.value,
+        price_error=error.value,
+        drift_distortion=terms.drift_distortion,
+        status=jnp.int32(0),
+        inner=method._is_inner,
+    )
+    return result, checks

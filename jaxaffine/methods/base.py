@@ -1,0 +1,185 @@
+"""The question that a method answers, and the form of its answer."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from ..claims.contract import Contract
+from ..core.inputs import Scalar, Vector
+from ..core.numerics import with_tangent
+from ..core.status import Check
+from ..models import AbstractModel, Derivatives, Dynamics, Outcomes
+
+# Small enough to leave a smooth control at rest, and still decide a switching one.
+NUDGE = 1e-12
+BINS = 32
+
+
+class Problem(eqx.Module):
+    """Find the highest value of `contract` over the set `model`.
+
+    `contract` is the user's claim times `side`. Methods see every state as a vector, even for one
+    factor. `horizon` is the latest date in the whole batch.
+    """
+
+    model: AbstractModel
+    contract: Contract
+    state: Vector
+    side: Scalar
+    horizon: Scalar
+    key: PRNGKeyArray | None
+    discounted: bool = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.state.shape[-1]
+
+    @property
+    def jumping_factor(self) -> int:
+        factor = self.model._jumps.factor
+        return min(self.model.n_traded, self.size - 1) if factor is None else factor
+
+    def native(self, vector: Vector) -> Array:
+        """A vector over the factors, in the shape that the model and the claim expect."""
+        return vector if self.model.state_shape else vector[0]
+
+    def dynamics(self, time: Scalar, state: Vector, price: Derivatives) -> Dynamics:
+        """The model's worst case, with every field an array of its full shape."""
+        size = self.size
+        if not self.model.state_shape:
+            price = dataclasses.replace(price, delta=price.delta[0], gamma=price.gamma[0, 0])
+        chosen = self.model.worst_case(time, self.native(state), price)
+        if not isinstance(chosen, Dynamics):
+            raise TypeError(f"worst_case must return Dynamics; got {type(chosen).__name__}.")
+
+        def full(name: str, *shape: int) -> Array:
+            value = jnp.asarray(getattr(chosen, name), dtype=float)
+            if value.shape != shape and (value.size != 1 or len(shape) == 2 and size > 1):
+                raise ValueError(
+                    f"worst_case must return a {name} of shape {shape}; got {value.shape}."
+                )
+            return value if value.shape == shape else jnp.broadcast_to(value.reshape(()), shape)
+
+        return Dynamics(
+            drift=full("drift", size),
+            covariance=full("covariance", size, size),
+            rate=full("rate") if self.discounted else jnp.zeros(()),
+            penalty=full("penalty"),
+            hazard=full("hazard"),
+            intensity=jnp.asarray(chosen.intensity, dtype=float),
+            scale=full("scale", size),
+            root=chosen.root,
+        )
+
+    def shaped_price(self, slopes: ArrayLike, curvatures: ArrayLike) -> Derivatives:
+        """A stand-in for any price whose delta and diagonal gamma have these signs."""
+        slopes, curvatures = (jnp.broadcast_to(s, (self.size,)) for s in (slopes, curvatures))
+        outcomes = None
+        if (jumps := self.model._jumps) is not None:
+            # Compensated jumps are felt through the curvature, and upward ones through the slope.
+            felt = (curvatures if jumps.multiplicative else slopes)[self.jumping_factor]
+            outcomes = Outcomes(NUDGE**0.5 * felt[None], jnp.ones(1))
+        return Derivatives(jnp.zeros(()), NUDGE * slopes, NUDGE * jnp.diag(curvatures), outcomes)
+
+    def jump_outcomes(self, value: Callable[[Vector], Scalar], state: Vector) -> Outcomes | None:
+        """What a jump from `state` does to `value`, in equally likely bins of its size."""
+        if (jumps := self.model._jumps) is None:
+            return None
+        factor = self.jumping_factor
+        landed = jumps.apply(state[factor], jumps.quantile((jnp.arange(BINS) + 0.5) / BINS))
+        after = jax.vmap(lambda level: value(state.at[factor].set(level)))(landed)
+        return Outcomes(after - value(state), jnp.full(BINS, 1 / BINS))
+
+    @property
+    def has_corner(self) -> bool:
+        """Whether the shape of the claim alone decides the worst case."""
+        return self.model._has_corner(self.contract.shape, self.discounted)
+
+    def corner(self) -> Derivatives:
+        shape = self.contract.shape
+        signs = jnp.sign(self.contract.weights[0]) * (jnp.arange(self.size) == shape.asset)
+        return self.shaped_price(shape.slope * signs, shape.curvature * signs)
+
+    def log_discount(self, time: Scalar) -> Scalar:
+        return jnp.asarray(self.model._log_discount(time, self.discounted), dtype=float)
+
+    def listed_rate(self, time: Scalar, discounted: bool = True) -> Scalar:
+        """The rate behind `log_discount`: interest and hazard, or the hazard alone."""
+        discounted = discounted and self.discounted
+        return -jax.grad(lambda t: self.model._log_discount(t, discounted) + 0 * t)(time)
+
+    def flow(self, time: Scalar, state: Vector, dynamics: Dynamics, during: Scalar) -> ArrayLike:
+        """What the contract pays a year at this point, less the model's penalty."""
+        if not self.contract.has_streams:
+            return -dynamics.penalty
+        hazard = dynamics.hazard + self.listed_rate(during, discounted=False)
+        return self.contract.flow(time, self.native(state), hazard, during) - dynamics.penalty
+
+    def due_today(self, state: Vector) -> Scalar:
+        """The payments dated zero, which the grid and the paths leave out."""
+        dates = self.contract.dates
+
+        def paid(state: Vector) -> Float[Array, " dates"]:
+            return jnp.where(dates == 0, self.contract.amounts(self.native(state)), 0)
+
+        total = paid(state).sum()
+        decay = jax.lax.stop_gradient(self._decay(paid, state))
+        return with_tangent(total, total + jnp.sum(dates * decay))
+
+    def _decay(self, paid: Callable[[Vector], Array], state: Vector) -> Array:
+        """How each payment's value would grow if it were put off for an instant."""
+        state, now = jax.lax.stop_gradient(state), jnp.zeros(())
+        value, delta, gamma = paid(state), jax.jacfwd(paid)(state), jax.hessian(paid)(state)
+        jumps = self.shaped_price(0.0, 0.0).jumps
+        total = Derivatives(value.sum(), delta.sum(0), gamma.sum(0), jumps)
+        chosen = self.dynamics(now, state, total).in_levels()
+        rate = chosen.rate + chosen.hazard + self.listed_rate(now)
+        spread = jnp.sum(gamma * chosen.covariance, axis=(1, 2)) / 2
+        return jnp.nan_to_num(delta @ chosen.drift + spread - rate * value)
+
+    def is_knocked_out(self, state: Vector) -> ArrayLike:
+        barrier = self.contract.barrier
+        return False if barrier is None else barrier.is_beyond(state[barrier.asset])
+
+
+class Estimate(NamedTuple):
+    """A value with its derivatives up to the order asked for, and the error of each."""
+
+    price: Derivatives
+    error: Derivatives
+    checks: list[Check]
+
+
+class AbstractMethod(eqx.Module):
+    """A way to compute bounds: `Riccati`, `PDE` or `MonteCarlo`."""
+
+    # Whether the result is the value of one admissible control, and so inside the true bounds.
+    _is_inner: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _refusal(self, problem: Problem) -> str | None:
+        """Why this method cannot solve the problem, judged by structure alone."""
+
+    @abc.abstractmethod
+    def _estimate(self, problem: Problem, order: int) -> Estimate: ...
+
+    def _batch_size(self, problem: Problem) -> int | None:
+        """How many elements of a batch to solve at once; `None` for all."""
+        return None
+
+
+def differentiate(function: Callable[[Vector], Array], state: Vector, order: int) -> Derivatives:
+    """`function` and its derivatives up to `order`, with zeros in place of the others."""
+    value = function(state)
+    delta, gamma = jnp.zeros(value.shape + state.shape), jnp.zeros(value.shape + state.shape * 2)
+    if order > 0:
+        delta = jax.jacfwd(function)(state)
+    if order > 1:
+        gamma = jax.jacfwd(jax.jacfwd(function))(state)
+    return Derivatives(value, delta, gamma)

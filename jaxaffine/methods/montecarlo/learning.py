@@ -1,0 +1,215 @@
+"""A control for problems beyond the grid: a small network for the price, fitted by hedging.
+
+Under a fixed control, the true delta is the hedge that leaves the least variance. So each round
+simulates under the network's control, and then fits its delta to those paths. That is policy
+iteration, with no regression on values.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ...core.inputs import Scalar, Vector
+from ...core.numerics import safe_divide, safe_norm
+from ...models import Derivatives
+from .motion import Motion
+from .paths import Control, Memories, Simulation, Walker
+from .sobol import sobol_normals
+
+_PATHS, _BATCH, _UPDATES = 4096, 256, 64
+
+
+class Ridges(eqx.Module):
+    """Each unit is a call on a mix of features, smoothed more the further off its date is."""
+
+    directions: Float[Array, "units features"]
+    # For each unit, a value at its date and a slope in the time to go.
+    offsets: Float[Array, "2 units"]
+    amounts: Float[Array, "2 units"]
+    log_widths: Float[Array, "2 units"]
+
+    def __call__(
+        self, features: Float[Array, " features"], ahead: Float[Array, " units"]
+    ) -> Scalar:
+        live, ahead = ahead > 0, jnp.maximum(ahead, 0)
+        width = jnp.sqrt(jnp.exp(self.log_widths[0]) + jnp.exp(self.log_widths[1]) * ahead)
+        level = (
+            self.directions @ features / len(features) + self.offsets[0] + self.offsets[1] * ahead
+        )
+        amounts = live * (self.amounts[0] + self.amounts[1] * ahead)
+        return jnp.sum(amounts * width * jax.nn.softplus(level / width))
+
+
+class Network(eqx.Module):
+    ridges: Ridges
+    center: Float[Array, " features"]
+    scale: Float[Array, " features"]
+    size: Scalar
+    base: Scalar
+
+    def value(
+        self, simulation: Simulation, time: Scalar, state: Vector, memories: Memories
+    ) -> Callable[[Vector], Scalar]:
+        """The price, as a function of where the state moves to from `state` at this instant."""
+        problem = simulation.problem
+        dates = jnp.resize(problem.contract.dates[::-1], len(self.ridges.directions))
+        # Every other unit lives to the end, whatever the dates.
+        dates = jnp.where(
+            jnp.arange(len(dates)) % 2, jnp.repeat(dates, 2)[: len(dates)], dates.max()
+        )
+        ahead = safe_divide(dates - time, problem.contract.maturity)
+
+        def price(moved: Vector) -> Scalar:
+            seen = [
+                leg._observe(memory, time, problem.native(state), problem.native(moved))
+                for leg, memory in zip(problem.contract.legs, memories, strict=True)
+            ]
+            features = _features(simulation, moved, tuple(seen))
+            if features.shape != self.center.shape:
+                raise ValueError(
+                    "This control was learned for another number of factors or another kind of "
+                    "claim; call learn_control again."
+                )
+            return self.base + self.size * self.ridges((features - self.center) * self.scale, ahead)
+
+        return price
+
+    def control(self, simulation: Simulation) -> Control:
+        def derivatives(time: Scalar, state: Vector, memories: Memories) -> Derivatives:
+            price = self.value(simulation, time, state, memories)
+            jumps = simulation.problem.jump_outcomes(price, state)
+            return Derivatives(*jax.value_and_grad(price)(state), jax.hessian(price)(state), jumps)
+
+        return derivatives
+
+
+class LearnedControl(eqx.Module):
+    """The fitted worst cases of both bounds, from `learn_control`, for `MonteCarlo(control=...)`.
+
+    Any control gives a value inside the true bounds, so one may be reused for nearby states,
+    strikes and parameters. The further they move, the further inside the value lies.
+    """
+
+    upper: Network
+    lower: Network
+
+
+def learn(
+    simulation: Simulation,
+    key: PRNGKeyArray,
+    *,
+    units: int = 24,
+    rounds: int = 8,
+    optimizer: Any = None,
+) -> Network:
+    problem, steps = simulation.problem, simulation.timeline.steps()
+    if optimizer is None:
+        optimizer = optax.adam(optax.cosine_decay_schedule(0.05, rounds * _UPDATES, 0.02), b2=0.99)
+    times = (steps.start + steps.end) / 2
+
+    def record(walker: Walker, motion: Motion) -> tuple[Walker, Vector]:
+        return walker, motion.noise * simulation.coordinates.unit(walker.state)
+
+    def simulate(control: Control, key: PRNGKeyArray) -> tuple[Walker, Any]:
+        def chunk(index: Array) -> tuple[Walker, Any]:
+            normals = sobol_normals(key, index, len(times), problem.size, _BATCH, _PATHS)
+            return simulation.run(control, normals, jax.random.fold_in(key, index), record)
+
+        return jax.lax.map(chunk, jnp.arange(_PATHS // _BATCH))
+
+    pilot_key, start_key, *keys = jax.random.split(key, 2 + rounds)
+    wildest = problem.shaped_price(0.0, 1.0)
+    pilot, _ = simulate(lambda *_: wildest, pilot_key)
+    network = _initial(simulation, pilot, units, start_key)
+
+    def unhedged(ridges: Ridges, values: Array, walkers: Walker, noises: Array) -> Scalar:
+        fitted = eqx.tree_at(lambda net: net.ridges, network, ridges)
+
+        def gain(time: Scalar, walker: Walker, noise: Vector) -> Scalar:
+            price = fitted.value(simulation, time, walker.state, walker.memories)
+            return walker.weight * jax.jvp(price, (walker.state,), (noise,))[1]
+
+        gains = jax.vmap(jax.vmap(gain, (None, -1, -1)))(times, walkers, noises)
+        return jnp.var((values - gains.sum(axis=0)) / network.size)
+
+    def iterate(carry: tuple[Network, Any], key: PRNGKeyArray) -> tuple[tuple[Network, Any], None]:
+        current, moments = carry
+        last, trail = simulate(current.control(simulation), key)
+
+        def update(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            ridges, moments = carry
+            batch = jax.tree.map(lambda x: x[index % len(x)], (last.value, *trail))
+            change, moments = optimizer.update(jax.grad(unhedged)(ridges, *batch), moments, ridges)
+            return optax.apply_updates(ridges, change), moments
+
+        ridges, moments = jax.lax.fori_loop(0, _UPDATES, update, (current.ridges, moments))
+        current = eqx.tree_at(lambda net: net.ridges, current, ridges)
+        # Hedging cannot see the price's level, so set it from the mean.
+        memories = tuple(
+            leg._memory(problem.native(problem.state)) for leg in problem.contract.legs
+        )
+        today = current.value(simulation, times[0], problem.state, memories)(problem.state)
+        base = current.base + last.value.mean() - today
+        return (eqx.tree_at(lambda net: net.base, current, base), moments), None
+
+    carry = network, optimizer.init(eqx.filter(network.ridges, eqx.is_array))
+    return jax.lax.scan(iterate, carry, jnp.stack(keys))[0][0]
+
+
+def _stacked(simulation: Simulation, state: Vector, memories: Memories) -> Array:
+    """The state, above whatever the path left behind."""
+    problem = simulation.problem
+    pairs = zip(problem.contract.legs, memories, strict=True)
+    parts = [state, *(memory for leg, memory in pairs if leg._is_path_dependent)]
+    return jnp.concatenate([part.reshape(-1, problem.size) for part in parts])
+
+
+def _features(simulation: Simulation, state: Vector, memories: Memories) -> Array:
+    levels = _stacked(simulation, state, memories)
+    return jnp.concatenate([levels, simulation.coordinates.logged(levels)]).ravel()
+
+
+def _initial(simulation: Simulation, pilot: Walker, units: int, key: PRNGKeyArray) -> Network:
+    """Put each unit's kink on one pilot path, facing the way that the payoff rises there."""
+    problem = simulation.problem
+    pilot = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 1).reshape(_PATHS, *x.shape[1:-1]), pilot)
+    features = jax.vmap(lambda x, m: _features(simulation, x, m))(pilot.state, pilot.memories)
+    center, deviation = features.mean(axis=0), features.std(axis=0)
+    scale = jnp.where(deviation > 1e-6 * jnp.abs(center), safe_divide(1, deviation), 0)
+
+    def rise(state: Vector, memories: Memories) -> Array:
+        def paid(state: Vector, memories: Memories) -> Scalar:
+            total = jnp.zeros(())
+            for (weight, leg), memory in zip(problem.contract.terms, memories, strict=True):
+                seen = memory if leg._is_path_dependent else problem.native(state)
+                total += weight * leg._amounts(seen, 4 * simulation.blur(seen)).sum()
+            return total
+
+        slopes = _stacked(simulation, *jax.grad(paid, (0, 1))(state, memories))
+        logged = slopes * simulation.coordinates.unit(_stacked(simulation, state, memories))
+        return jnp.concatenate([slopes, logged]).ravel() * deviation
+
+    rises = jnp.nan_to_num(jax.vmap(rise)(pilot.state, pilot.memories))
+    picks = jnp.argsort(jax.vmap(safe_norm)(rises) == 0, stable=True)[:units]
+    rises = rises[picks]
+    flat = jnp.all(rises == 0, axis=1, keepdims=True)
+    rises = jnp.where(flat, jax.random.normal(key, rises.shape), rises)
+    count = features.shape[1]
+    in_logs = jnp.arange(count) >= count // 2
+    directions = jnp.where(in_logs == (jnp.arange(units)[:, None] // 2 % 2 == 0), rises, 0)
+    projections = (features - center) * scale @ directions.T
+    norms = safe_divide(1, projections.std(axis=0))
+    offsets = -projections[picks, jnp.arange(units)] * norms
+    ridges = Ridges(
+        directions=count * directions * norms[:, None],
+        offsets=jnp.stack([offsets, jnp.zeros(units)]),
+        amounts=jnp.zeros((2, units)),
+        log_widths=jnp.log(jnp.array([[0.01], [0.3]])) + jnp.zeros(units),
+    )
+    size = pilot.value.std()
+    return Network(ridges, center, scale, jnp.where(size > 0, size, 1), pilot.value.mean())

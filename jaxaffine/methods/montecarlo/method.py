@@ -1,0 +1,218 @@
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from ...core.inputs import Scalar, Vector, as_choice, as_count
+from ...core.numerics import differentiable_once, frozen, safe_divide, with_tangent
+from ...core.status import Check, Status, require
+from ...models import Derivatives
+from ...uncertainty import at
+from ..base import AbstractMethod, Estimate, Problem
+from ..coordinates import coordinates_of
+from ..pde import PDE
+from ..reach import find_reach
+from ..timeline import event_dates, make_timeline
+from .learning import LearnedControl, Network, learn
+from .paths import Control, Memories, Simulation
+from .sobol import MOST_POINTS, sobol_normals
+
+_LEAST_SCRAMBLES = 16
+_ONCE = (
+    "Autodiff through simulated paths gives a wrong second derivative (zero, for a call's gamma), "
+    "so Monte Carlo refuses it. Use greeks for gamma, or differentiate the delta of greeks or hedge."
+)
+
+
+class MonteCarlo(AbstractMethod):
+    """Simulation under the worst-case control, on scrambled Sobol points with a Brownian bridge.
+
+    The result is the value of one admissible control, so up to its standard error it lies inside
+    the true bounds. That error comes from independent scrambles. It leaves out the bias of a finite
+    number of `steps`, which is nil for lognormal factors at a corner; double `steps` to gauge it.
+    Memory does not grow with `paths`.
+
+    `control` says where the worst case comes from. By default it is the corner of the set if the
+    claim's shape settles it, else the "grid" in up to two factors, else a network that is
+    "learned" on other paths. It may also be a `PDE`, or the result of `learn_control`.
+
+    >>> model, method = ja.BlackScholes(vol=(0.1, 0.2)), ja.MonteCarlo(paths=2**14)
+    >>> bounds = ja.price(model, ja.Call(100, 1), 100, method=method, key=jax.random.key(0))
+    >>> print(f"{bounds.lower:.2f} {bounds.upper:.1f}")
+    3.99 8.0
+    """
+
+    paths: int | None = eqx.field(static=True)
+    steps: int | None = eqx.field(static=True)
+    control: PDE | LearnedControl | None
+    _learns: bool = eqx.field(static=True)
+    _is_inner: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        *,
+        paths: int | None = None,
+        steps: int | None = None,
+        control: Literal["grid", "learned"] | PDE | LearnedControl | None = None,
+    ) -> None:
+        self.paths = None if paths is None else as_count(paths, "paths", least=2 * _LEAST_SCRAMBLES)
+        self.steps = None if steps is None else as_count(steps, "steps")
+        if isinstance(control, PDE | LearnedControl):
+            self.control, self._learns = control, False
+        else:
+            as_choice(control, "control", (None, "grid", "learned"))
+            self.control, self._learns = PDE() if control == "grid" else None, control == "learned"
+
+    def _refusal(self, problem: Problem) -> str | None:
+        if problem.contract.exercise is not None:
+            return "it has no rule for early exercise"
+        if isinstance(self.control, PDE) and (reason := self.control._refusal(problem)):
+            return f"no grid can give it a control, since {reason}"
+        return None
+
+    def _batch_size(self, problem: Problem) -> int:
+        return 1
+
+    def _simulation(self, problem: Problem, steps: int | None = None) -> Simulation:
+        if problem.key is None:
+            raise TypeError("Monte Carlo needs a key: pass key=jax.random.key(0).")
+        dates = event_dates(problem)
+        steps = max(steps or self.steps or (64 if problem.size <= 3 else 32), len(dates))
+        coordinates = coordinates_of(problem)
+        spread = find_reach(problem, coordinates, 2.0).spread
+        return Simulation(problem, coordinates, make_timeline(dates, steps, 1, power=1.0), spread)
+
+    def _learned(self, problem: Problem, **settings: Any) -> Network:
+        simulation = frozen(self._simulation(problem, steps=16))
+        assert problem.key is not None
+        return learn(simulation, jax.random.fold_in(problem.key, 1), **settings)
+
+    def _control(self, simulation: Simulation) -> Control:
+        simulation, source = frozen((simulation, self.control))
+        problem = simulation.problem
+        if isinstance(source, LearnedControl):
+            sides = source.upper, source.lower
+            network = jax.tree.map(lambda *pair: jnp.where(problem.side > 0, *pair), *sides)
+            return network.control(simulation)
+        if source is None and not self._learns:
+            if problem.has_corner:
+                return lambda *_: problem.corner()
+            if problem.size <= 2 and not problem.contract.is_path_dependent:
+                source = PDE(nodes=64, steps=32) if problem.size == 2 else PDE()
+        if source is None:
+            return self._learned(problem).control(simulation)
+        surface = source._surface(problem)
+
+        def on_grid(time: Scalar, state: Vector, memories: Memories) -> Derivatives:
+            jumps = problem.jump_outcomes(lambda landed: surface(time, landed).value, state)
+            return dataclasses.replace(surface(time, state), jumps=jumps)
+
+        return on_grid
+
+    def _estimate(self, problem: Problem, order: int) -> Estimate:
+        simulation = self._simulation(problem)
+        control, state = self._control(simulation), problem.state
+        assert problem.key is not None
+        paths = self.paths or (2**16 if problem.size <= 3 else 2**15)
+        points = min(_power_below(paths // _LEAST_SCRAMBLES), MOST_POINTS)
+        keys = jax.random.split(jax.random.fold_in(problem.key, 0), math.ceil(paths / points))
+
+        def mean(problem: Problem, state: Vector, key: PRNGKeyArray) -> Scalar:
+            problem = differentiable_once(dataclasses.replace(problem, state=state), _ONCE)
+            return _mean(
+                self._simulation(problem)._replace(spread=simulation.spread), control, key, points
+            )
+
+        bumps = _bumps(simulation)
+        slope = jax.jacfwd if problem.size <= 2 else jax.grad
+
+        def scramble(key: PRNGKeyArray) -> Derivatives:
+            def value(state: Vector) -> Scalar:
+                return mean(problem, state, key)
+
+            def pathwise(problem: Problem, state: Vector) -> tuple[Vector, Scalar]:
+                return slope(lambda x: (mean(problem, x, key),) * 2, has_aux=True)(state)
+
+            if order == 0:
+                return Derivatives(value(state), jnp.zeros_like(state), jnp.zeros(state.shape * 2))
+            # Differences in the state move the control too, as a second derivative must.
+            delta, level = pathwise(*frozen((problem, state)))
+            delta = with_tangent(delta, _difference(value, state, bumps))
+            gamma = jnp.zeros(state.shape * 2)
+            if order > 1:
+                gamma = _difference(lambda x: pathwise(problem, x)[0], state, bumps)
+            return Derivatives(with_tangent(level, value(state)), delta, (gamma + gamma.T) / 2)
+
+        samples = jax.lax.map(scramble, keys)
+        price = jax.tree.map(lambda sample: sample.mean(axis=0), samples)
+        error = jax.tree.map(lambda s: s.std(axis=0, ddof=1) / len(s) ** 0.5, frozen(samples))
+        memories = tuple(leg._memory(problem.native(state)) for leg in problem.contract.legs)
+        jumps = control(*frozen((jnp.zeros(()), state, memories))).jumps
+        return Estimate(dataclasses.replace(price, jumps=jumps), error, _step_checks(simulation))
+
+
+def _mean(simulation: Simulation, control: Control, key: PRNGKeyArray, points: int) -> Scalar:
+    """The mean over one scramble, in chunks that stay in the cache."""
+    problem, steps = simulation.problem, simulation.timeline.total
+    paths = min(points, max(_power_below(2**16 // (steps * problem.size)), 128))
+
+    @jax.checkpoint
+    def add(total: Scalar, chunk: Array) -> tuple[Scalar, None]:
+        normals = sobol_normals(key, chunk, steps, problem.size, paths, points)
+        walker, _ = simulation.run(control, normals, jax.random.fold_in(key, chunk))
+        return total + walker.value.sum(), None
+
+    total, _ = jax.lax.scan(add, jnp.zeros(()), jnp.arange(points // paths))
+    value = total / points + problem.due_today(problem.state)
+    return jnp.where(problem.is_knocked_out(problem.state), 0, value)
+
+
+def _bumps(simulation: Simulation) -> tuple[Vector, Vector]:
+    """How far a difference may move each factor down, and up."""
+    problem, own, _, spread = frozen(simulation)
+    state = problem.state
+    spread = jnp.where(own.positive, jnp.minimum(spread, 1), spread)
+    up = own.level(own.of(state) + 0.05 * spread) - state
+    if (barrier := problem.contract.barrier) is not None:
+        for level in (barrier.lower, barrier.upper):
+            if level is not None:
+                up = up.at[barrier.asset].min(jnp.abs(level - state[barrier.asset]) / 2)
+    return jnp.where(own.nonnegative, jnp.minimum(up, state), up), up
+
+
+def _difference(
+    function: Callable[[Vector], Array], state: Vector, bumps: tuple[Vector, Vector]
+) -> Array:
+    down, up = bumps
+    values = jax.lax.map(function, state + jnp.concatenate([jnp.diag(up), -jnp.diag(down)]))
+    return safe_divide((values[: len(state)] - values[len(state) :]).T, up + down).T
+
+
+def _step_checks(simulation: Simulation) -> list[Check]:
+    problem, _, timeline, _ = frozen(simulation)
+    steps = timeline.steps()
+    longest, status = jnp.max(steps.end - steps.start), Status.NOT_CONVERGED
+    checks, detail = [], "A step covers {:.3g} of them."
+    if not problem.model._is_lognormal:
+
+        def drift(state: Vector, side: Scalar) -> Vector:
+            return problem.dynamics(jnp.zeros(()), state, problem.shaped_price(side, 0.0)).drift
+
+        slopes = jax.vmap(jax.jacfwd(drift), (None, 0))(problem.state, jnp.array([-1.0, 1.0]))
+        pace = longest * jnp.abs(jnp.diagonal(slopes, axis1=1, axis2=2)).max()
+        message = "The steps are longer than the time of mean reversion; raise steps in MonteCarlo."
+        checks.append(require(~(pace > 1), message, pace, status=status, detail=detail))
+    if (jumps := problem.model._jumps) is not None:
+        count = longest * jax.vmap(lambda time: at(jumps.intensity, time).high)(steps.start).max()
+        message = "The steps are too long for so many jumps; raise steps in MonteCarlo."
+        checks.append(require(count <= 0.5, message, count, status=status, detail=detail))
+    return checks
+
+
+def _power_below(count: int) -> int:
+    return 1 << max(count.bit_length() - 1, 0)

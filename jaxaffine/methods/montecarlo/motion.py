@@ -1,0 +1,127 @@
+"""One step of one path, with the control held."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Float
+
+from ...core.inputs import Scalar, Vector
+from ...core.numerics import cholesky, matvec, safe_divide, safe_sqrt
+from ...models import Derivatives, Dynamics
+from ..base import BINS, Problem
+from ..coordinates import Coordinates, choose
+
+MOST_JUMPS = 5
+
+
+class Motion(NamedTuple):
+    """Where the path went. `noise`, `variance` and `velocity` are in logs for a positive factor.
+
+    `stations` are two states on the way, with their dynamics, for a trapezoid rule in time.
+    """
+
+    state: Vector
+    noise: Vector
+    variance: Vector
+    velocity: Vector
+    likelihood: Scalar
+    stations: tuple[tuple[Vector, Dynamics], ...]
+
+
+def move(
+    problem: Problem,
+    coordinates: Coordinates,
+    time: Scalar,
+    length: Scalar,
+    state: Vector,
+    price: Derivatives,
+    normals: Vector,
+    uniforms: Float[Array, " uniforms"],
+) -> Motion:
+    """Half the drift, the noise, then the other half: exact for lognormal factors, and of second
+    order in the drift otherwise."""
+
+    def look(state: Vector) -> tuple[Dynamics, Vector, Vector, Vector]:
+        chosen, unit = problem.dynamics(time, state, price), coordinates.unit(state)
+        scale = chosen.scale / unit
+        variance = jnp.diagonal(chosen.covariance) * scale**2
+        convexity = choose(coordinates.positive, lambda: variance / 2, jnp.zeros_like(variance))
+        return chosen, chosen.drift / unit - convexity, scale, variance
+
+    def shifted(state: Vector, change: Vector) -> Vector:
+        moved = choose(
+            coordinates.positive, lambda: state * coordinates.unlogged(change), state + change
+        )
+        return choose(coordinates.nonnegative, lambda: jnp.where(moved < 0, 0, moved), moved)
+
+    exact = problem.model._is_lognormal
+    early, velocity, scale, variance = look(state)
+    if not exact:
+        early, velocity, scale, variance = look(shifted(state, velocity * length / 2))
+    root = cholesky(early.covariance) if early.root is None else early.root
+    noise = matvec(jnp.reshape(root, early.covariance.shape), normals) * scale * safe_sqrt(length)
+    variance *= length
+    if exact:
+        after, likelihood = _jump(
+            problem, early, shifted(state, velocity * length + noise), length, uniforms
+        )
+        stations = (state, early), (after, early)
+        return Motion(after, noise, variance, velocity, likelihood, stations)
+    before = shifted(state, velocity * length / 2)
+    after = choose(
+        coordinates.nonnegative,
+        lambda: _kept_positive(before, variance, noise),
+        shifted(before, noise),
+    )
+    after, likelihood = _jump(problem, early, after, length, uniforms)
+    late, velocity, _, _ = look(after)
+    stations = (before, early), (after, late)
+    return Motion(
+        shifted(after, velocity * length / 2), noise, variance, velocity, likelihood, stations
+    )
+
+
+def _kept_positive(mean: Vector, variance: Vector, noise: Vector) -> Vector:
+    """A variable that is never negative, with this mean and variance, and rising with `noise`.
+
+    It is a squared normal far from zero, and an exponential with an atom at zero close to it.
+    Flooring a normal instead would raise the mean, badly so when Feller's condition fails.
+    """
+    ratio = safe_divide(variance, mean**2)
+    far = ratio <= 1.5
+    rest = 2 - jnp.where(far, ratio, 0)
+    damping = 1 / (rest + jnp.sqrt(2 * rest))
+    square = (1 + safe_divide(noise, mean) * jnp.sqrt(damping)) ** 2 / (1 + (2 - rest) * damping)
+    alive = 2 / (jnp.clip(ratio, 1, 1e12) + 1)
+    tail = ndtr(-safe_divide(noise, safe_sqrt(variance)))
+    exponential = jnp.maximum(jnp.log(alive / jnp.maximum(tail, 1e-30)), 0) / alive
+    return mean * jnp.where(far, square, exponential)
+
+
+def _jump(
+    problem: Problem, chosen: Dynamics, state: Vector, length: Scalar, uniforms: Array
+) -> tuple[Vector, Scalar]:
+    """The state after this step's jumps, and the likelihood ratio that carries their rate."""
+    if (jumps := problem.model._jumps) is None:
+        return state, jnp.ones(())
+    # A principle may give each bin of sizes a rate of its own.
+    rates = jnp.broadcast_to(jnp.maximum(chosen.intensity, 0), (BINS,))
+    # Drawing some jumps even at a rate of zero keeps the derivative in that rate.
+    least = safe_divide(0.05, problem.contract.maturity) + 1e-12
+    drawn = jax.lax.stop_gradient(jnp.maximum(rates, least))
+    mean, order = drawn.mean() * jax.lax.stop_gradient(length), jnp.arange(MOST_JUMPS)
+    chances = jnp.exp(-mean) * jnp.cumprod(jnp.where(order > 0, mean / jnp.maximum(order, 1), 1))
+    happened = uniforms[0] > jnp.cumsum(chances)
+
+    shares = jnp.concatenate([jnp.zeros(1), jnp.cumsum(drawn) / drawn.sum()])
+    picks = uniforms[1 : 1 + MOST_JUMPS]
+    bins = jnp.sum(picks[:, None] >= shares[1:-1], axis=1)
+    within = (picks - shares[bins]) / (shares[bins + 1] - shares[bins])
+    sizes = jumps.quantile(jnp.clip((bins + within) / BINS, 1e-7, 1 - 1e-7))
+    ratios = safe_divide(rates[bins] * length, drawn[bins] * jax.lax.stop_gradient(length))
+    likelihood = jnp.prod(jnp.where(happened, ratios, 1)) * jnp.exp(mean - rates.mean() * length)
+    factor = problem.jumping_factor
+    landed = jumps.apply(state[factor], jnp.sum(jnp.where(happened, sizes, 0)))
+    return jnp.where(jnp.arange(len(state)) == factor, landed, state), likelihood

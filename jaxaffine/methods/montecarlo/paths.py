@@ -1,0 +1,178 @@
+"""A batch of paths under a control, and what each is paid. Paths are the last axis throughout."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ...claims.base import AbstractLeg
+from ...claims.contract import Move
+from ...core.inputs import Scalar, Vector
+from ...core.numerics import exprel, safe_divide, safe_sqrt, with_tangent
+from ...models import Derivatives
+from ..base import Problem
+from ..coordinates import Coordinates
+from ..timeline import Steps, Timeline
+from .motion import MOST_JUMPS, Motion, move
+
+Memories: TypeAlias = tuple[Array, ...]
+# The price's derivatives at a time, a state, and the memory of each leg. They set the worst case.
+Control: TypeAlias = Callable[[Scalar, Vector, Memories], Derivatives]
+
+# The width, in standard deviations, over which a derivative sees a jump in the payoff.
+_BLUR = 0.15
+
+
+class Walker(NamedTuple):
+    """`weight` is the discount so far, times the chance of not having been knocked out."""
+
+    state: Vector
+    memories: Memories
+    weight: Scalar
+    value: Scalar
+
+
+class Simulation(NamedTuple):
+    problem: Problem
+    coordinates: Coordinates
+    timeline: Timeline
+    spread: Vector
+
+    def run(
+        self,
+        control: Control,
+        normals: Float[Array, "steps factors paths"],
+        key: PRNGKeyArray,
+        record: Callable[[Walker, Motion], Any] = lambda walker, motion: None,
+    ) -> tuple[Walker, Any]:
+        """The paths at their end, and `record` of each step's start and motion."""
+        problem, steps, paths = self.problem, self.timeline.steps(), normals.shape[-1]
+        contract = problem.contract
+        draws = (problem.model._jumps is not None) * (1 + MOST_JUMPS)
+        draws += contract.is_path_dependent * problem.size
+
+        def advance(carry: tuple[Walker, Array], inputs: tuple) -> tuple[tuple[Walker, Array], Any]:
+            step, own, key = inputs
+            uniforms = jax.random.uniform(key, (draws, paths), jnp.float32, minval=1e-9)
+
+            def walk(walker: Walker, normals: Vector, uniforms: Array) -> tuple[Walker, Array, Any]:
+                moved, motion = self._walk(control, step, walker, normals, uniforms)
+                return moved, self._lateness(step, motion), record(walker, motion)
+
+            walker, lateness, kept = _each(walk)(
+                carry[0], own.astype(float), uniforms.astype(float)
+            )
+            if len(contract.dates) > 1:
+                pay = _each(lambda *path: self._paid(step.end, *path))
+                walker = jax.lax.cond(step.closes, pay, lambda path, _: path, walker, lateness)
+            return (walker, lateness), kept
+
+        native = problem.native(problem.state)
+        memories = tuple(leg._memory(native) for leg in contract.legs)
+        first = (
+            Walker(problem.state, memories, jnp.ones(()), jnp.zeros(())),
+            jnp.zeros(problem.size + 1),
+        )
+        first = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, paths)), first)
+        inputs = steps, normals, jax.random.split(key, len(normals))
+        (walker, lateness), kept = jax.lax.scan(advance, first, inputs)
+        if len(contract.dates) == 1:
+            walker = _each(lambda *path: self._paid(steps.end[-1], *path))(walker, lateness)
+        return walker, kept
+
+    def _walk(
+        self, control: Control, step: Steps, walker: Walker, normals: Vector, uniforms: Array
+    ) -> tuple[Walker, Motion]:
+        problem, state = self.problem, walker.state
+        length, middle = step.end - step.start, (step.start + step.end) / 2
+        # By the envelope theorem, a first derivative may hold the control.
+        price = control(*jax.lax.stop_gradient((middle, state, walker.memories)))
+        price = jax.lax.stop_gradient(price)
+        motion = move(problem, self.coordinates, middle, length, state, price, normals, uniforms)
+
+        decay = length * sum(own.rate + own.hazard for _, own in motion.stations) / 2
+        decay += problem.log_discount(step.start) - problem.log_discount(step.end)
+        flow = sum(problem.flow(middle, x, own, middle) for x, own in motion.stations) / 2
+        kept = motion.likelihood * self._survival(state, motion)
+        value = walker.value + walker.weight * (1 + kept) / 2 * flow * length * exprel(-decay)
+
+        lowest, highest = state, state
+        if problem.contract.is_path_dependent:
+            lowest, highest = self._extremes(state, motion, uniforms[-problem.size :])
+        levels = map(problem.native, (state, motion.state, lowest, highest))
+        moved = Move(step.start, step.end, *levels)
+        pairs = zip(problem.contract.legs, walker.memories, strict=True)
+        memories = tuple(leg._remember(memory, moved) for leg, memory in pairs)
+        return Walker(motion.state, memories, walker.weight * kept * jnp.exp(-decay), value), motion
+
+    def _survival(self, state: Vector, motion: Motion) -> Scalar:
+        """The chance that a Brownian bridge between the two states touches no barrier."""
+        chance, barrier = jnp.ones(()), self.problem.contract.barrier
+        if barrier is None:
+            return chance
+        own, variance = self.coordinates.factor(barrier.asset), motion.variance[barrier.asset]
+        ends = own.logged(jnp.stack([state[barrier.asset], motion.state[barrier.asset]]))
+        for side, level in ((-1, barrier.lower), (1, barrier.upper)):
+            if level is not None:
+                gaps = jnp.maximum(side * (own.logged(level) - ends), 0)
+                room = 2 * gaps[0] * gaps[1]
+                chance *= jnp.where(
+                    variance > 0, -jnp.expm1(-safe_divide(room, variance)), room > 0
+                )
+        return chance
+
+    def _extremes(self, state: Vector, motion: Motion, uniforms: Vector) -> tuple[Vector, Vector]:
+        """Draws of the lowest and of the highest point of that bridge."""
+        start, end = self.coordinates.logged(state), self.coordinates.logged(motion.state)
+        span = safe_sqrt((end - start) ** 2 - 2 * motion.variance * jnp.log(uniforms))
+        lowest, highest = (self.coordinates.unlogged((start + end + s) / 2) for s in (-span, span))
+        return jnp.where(self.coordinates.nonnegative, jnp.maximum(lowest, 0), lowest), highest
+
+    def _lateness(self, step: Steps, motion: Motion) -> Array:
+        """How the state and the log of the weight would change if this step were longer."""
+        pace = motion.velocity + safe_divide(motion.noise, 2 * (step.end - step.start))
+        last = motion.stations[-1][1]
+        decay = last.rate + last.hazard + self.problem.listed_rate(step.end)
+        return jax.lax.stop_gradient(jnp.append(pace * self.coordinates.unit(motion.state), -decay))
+
+    def _paid(self, date: Scalar, walker: Walker, lateness: Array) -> Walker:
+        problem, total = self.problem, 0.0
+        native = problem.native(walker.state)
+        for (weight, leg), memory in zip(problem.contract.terms, walker.memories, strict=True):
+            due = (leg._dates == date) & (date > 0)
+            # Zero, but legs that share a date each have their own derivative in it.
+            lag = jnp.sum(jnp.where(due, self.timeline.lags(leg._dates), 0))
+            later = native + lag * problem.native(lateness[:-1])
+            seen = leg._observe(memory, date, native, later)
+            amount = jnp.sum(jnp.where(due, self._amounts(leg, seen), 0))
+            total += weight * amount * (1 + lag * lateness[-1])
+        return walker._replace(value=walker.value + walker.weight * total)
+
+    def _amounts(self, leg: AbstractLeg, seen: Array) -> Array:
+        """The leg's amounts, with a derivative that is true on average even across a jump."""
+        amounts = leg._amounts(seen, None)
+        if leg._is_continuous:
+            return amounts
+        held = jax.lax.stop_gradient(seen)
+        blur = self.blur(held)
+
+        def slope(own: Array) -> Array:
+            bump = own.reshape(held.shape) * blur
+            rise = leg._amounts(held + bump / 2, None) - leg._amounts(held - bump / 2, None)
+            return safe_divide(rise, bump.sum())
+
+        slopes = jax.lax.stop_gradient(jax.vmap(slope)(jnp.eye(held.size)))
+        return with_tangent(amounts, leg._amounts(held, blur) + (seen - held).ravel() @ slopes)
+
+    def blur(self, seen: Array) -> Array:
+        """A small move in each entry of `seen`, which keeps it where the factor can be."""
+        levels = seen.reshape(-1, self.problem.size)
+        widths = _BLUR * self.spread * self.coordinates.stretch(levels)
+        bounded = self.coordinates.positive | self.coordinates.nonnegative
+        return jnp.where(bounded, jnp.minimum(widths, levels / 4), widths).reshape(seen.shape)
+
+
+def _each(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.vmap(function, in_axes=-1, out_axes=-1)

@@ -1,0 +1,5 @@
+"""The nonlinear pricing equation on a grid."""
+
+from .method import PDE
+
+__all__ = ["PDE"]

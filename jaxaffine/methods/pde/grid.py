@@ -1,0 +1,95 @@
+"""Finite differences on a product of moving axes."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ...core.inputs import Scalar
+from ...core.numerics import epsilon
+from ...models import Derivatives
+from .mesh import Axis
+from .tridiagonal import shift
+
+Field: TypeAlias = Float[Array, "*nodes"]
+
+
+class Stencil(NamedTuple):
+    """The gaps to each node's neighbours along one axis, shaped to broadcast over the grid."""
+
+    axis: int
+    left: Field
+    right: Field
+    first: Bool[Array, "*nodes"]
+    last: Bool[Array, "*nodes"]
+
+    def slopes(self, values: Field) -> tuple[Field, Field]:
+        """Towards each neighbour. A node on the edge has the one slope twice."""
+        left = (values - shift(values, self.axis, 1)) * (1 / self.left)
+        right = (shift(values, self.axis, -1) - values) * (1 / self.right)
+        return jnp.where(self.first, right, left), jnp.where(self.last, left, right)
+
+    def delta(self, values: Field) -> Field:
+        left, right = self.slopes(values)
+        return left + (right - left) * (self.left / (self.left + self.right))
+
+    def gamma(self, values: Field) -> Field:
+        left, right = self.slopes(values)
+        return (right - left) * (2 / (self.left + self.right))
+
+    @property
+    def inside(self) -> Bool[Array, "*nodes"]:
+        return ~(self.first | self.last)
+
+
+class Grid(NamedTuple):
+    """The nodes at one time."""
+
+    states: Float[Array, "factors *nodes"]
+    velocities: list[Field]
+    stencils: list[Stencil]
+
+    @staticmethod
+    def at(axes: list[Axis], time: Scalar) -> "Grid":
+        levels, velocities, stencils = [], [], []
+        for index, axis in enumerate(axes):
+            shape = [-1 if other == index else 1 for other in range(len(axes))]
+            growth = jnp.exp(axis.growth * time)
+            gaps, place = jnp.diff(axis.nodes), np.arange(len(axis.nodes)).reshape(shape)
+            left, right = jnp.concatenate([gaps[:1], gaps]), jnp.concatenate([gaps, gaps[-1:]])
+            sides = (growth * side.reshape(shape) for side in (left, right))
+            first, last = jnp.asarray(place == 0), jnp.asarray(place == len(gaps))
+            stencils.append(Stencil(index, *sides, first, last))
+            levels.append(axis.at(time).reshape(shape))
+            velocities.append((axis.growth * growth * axis.nodes + axis.velocity).reshape(shape))
+        return Grid(jnp.stack(jnp.broadcast_arrays(*levels)), velocities, stencils)
+
+    def derivatives(self, values: Field, *, favour_noise: bool = False) -> Derivatives:
+        """Delta and gamma at every node, with the factors on the leading axes.
+
+        `favour_noise` lifts gamma by its rounding error. Where the price is linear the control
+        then takes the high variance, which lets a kink spread in one policy iteration.
+        """
+        deltas = [stencil.delta(values) for stencil in self.stencils]
+        gammas = {}
+        for own in self.stencils:
+            gammas[own.axis, own.axis] = own.gamma(values)
+            if favour_noise:
+                size = jnp.abs(values) + jnp.abs(deltas[own.axis] * self.states[own.axis])
+                gammas[own.axis, own.axis] += size * (8 * epsilon() / (own.left * own.right))
+        for one, other in itertools.combinations(self.stencils, 2):
+            cross = jnp.where(one.inside & other.inside, one.delta(deltas[other.axis]), 0)
+            gammas[one.axis, other.axis] = gammas[other.axis, one.axis] = cross
+        factors = range(len(deltas))
+        gamma = jnp.stack([jnp.stack([gammas[i, j] for j in factors]) for i in factors])
+        return Derivatives(values, jnp.stack(deltas), gamma)
+
+    def map(self, function: Callable[..., Any], *fields: Any) -> Any:
+        """`function(state, *fields)` at every node. The nodes are the trailing axes throughout."""
+        for _ in self.stencils:
+            function = jax.vmap(function, in_axes=-1, out_axes=-1)
+        return function(self.states, *fields)

@@ -1,0 +1,39 @@
+"""Where a jump from each node lands."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...core.numerics import epsilon
+from ...models import Outcomes
+from ...models.jumps import AbstractJumps
+from .grid import Field
+from .mesh import Axis
+
+
+def landing_weights(jumps: AbstractJumps, axis: Axis) -> Float[Array, "to from"]:
+    """The exact expectation, after a jump, of a price that is linear between nodes.
+
+    Beyond the last node the price goes on in a straight line, or stays at zero past a barrier.
+    """
+    nodes = axis.nodes
+    gaps = jnp.diff(nodes)[:, None]
+    excess = jumps.excess(nodes, nodes[:, None])
+    mean = nodes * jumps.transform(jnp.ones(())) if jumps.multiplicative else nodes + jumps.mean
+    lowest = jnp.where(axis.on_barrier[0], excess[0], mean - nodes[0])
+    highest = jnp.where(axis.on_barrier[1], excess[-1], 0)
+    # The expected share of each cell that lies below the landing point.
+    crossed = -jnp.diff(excess.at[0].set(lowest).at[-1].set(highest), axis=0) / gaps
+    ones = jnp.ones((1, len(nodes)))
+    weights = -jnp.diff(jnp.concatenate([ones, crossed, 0 * ones]), axis=0)
+    # A principle weighs outcomes exponentially, so rounding noise must not pass for one.
+    noise = 8 * epsilon() * jnp.abs(excess) / jnp.concatenate([gaps, gaps[-1:]])
+    return jnp.where(jnp.abs(weights) > noise + epsilon() ** 3, weights, 0)
+
+
+def outcomes(weights: Float[Array, "to from"], values: Field, axis: int) -> Outcomes:
+    """The outcomes of a jump from every node, on a new leading axis."""
+    shape = [-1 if other == axis else 1 for other in range(values.ndim)]
+    landed = jnp.expand_dims(jnp.moveaxis(values, axis, 0), axis + 1)
+    changes = landed - values
+    probabilities = jnp.broadcast_to(weights.reshape(len(weights), *shape), changes.shape)
+    return Outcomes(jnp.where(probabilities == 0, 0, changes), probabilities)

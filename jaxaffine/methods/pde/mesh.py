@@ -1,0 +1,171 @@
+"""The nodes: dense near the state and the payoff's kinks, with a node on each kink."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ...core.inputs import Scalar
+from ...core.numerics import frozen, safe_divide
+from ..base import Problem
+from ..coordinates import Coordinates
+from ..reach import Reach
+from .kinks import search_kinks
+
+# The finest of the three nested grids has this many cells in each cell of the coarsest.
+REFINEMENT = 4
+
+
+class Axis(NamedTuple):
+    """The nodes of one factor. They ride its mean drift, which the scheme then need not carry."""
+
+    nodes: Float[Array, " nodes"]
+    on_kink: Bool[Array, " nodes"]
+    on_barrier: Bool[Array, " 2"]
+    growth: Scalar
+    velocity: Scalar
+
+    def at(self, time: ArrayLike) -> Float[Array, " nodes"]:
+        return self.nodes * jnp.exp(self.growth * time) + self.velocity * time
+
+    def every(self, stride: int) -> "Axis":
+        return self._replace(nodes=self.nodes[::stride], on_kink=self.on_kink[::stride])
+
+
+def make_axis(
+    problem: Problem, coordinates: Coordinates, reach: Reach, factor: int, cells: int
+) -> tuple[Axis, Bool[Array, ""]]:
+    """The finest axis, and whether the payoff jumps anywhere on it."""
+    barrier = problem.contract.barrier
+    barriers = (None, None)
+    if barrier is not None and barrier.asset == factor:
+        barriers = barrier.lower, barrier.upper
+    problem = frozen(problem)
+    own = coordinates.factor(factor)
+    centers, spot = reach.centers[..., factor], own.of(problem.state[factor])
+
+    jumps_here = problem.model._jumps is not None and problem.jumping_factor == factor
+    speed = safe_divide(centers[-1].mean() - spot, reach.times[-1])
+    speed = jnp.where(own.nonnegative, 0, speed * (problem.contract.is_plain and not jumps_here))
+    shifts = speed * reach.times[:, None]
+    sway = jnp.ptp(centers - shifts)
+    margin = sway / 4 + reach.floor[factor]
+    edges = reach.edges[..., factor] - shifts
+    ends = jnp.stack([edges.min() - margin, edges.max() + margin])
+    ends = jnp.where(own.nonnegative, jnp.maximum(ends, 0), ends)
+    ends, on_barrier = _cut_at_barriers(ends, spot, barriers, own)
+    spread = jnp.minimum(jnp.hypot(reach.spread[factor], sway / 2), jnp.ptp(ends))
+
+    samples = spot + spread * jnp.sinh(jnp.linspace(*jnp.arcsinh((ends - spot) / spread), 400))
+    kinks, dates, jumps = _find_kinks(problem, own, factor, samples, speed)
+    felt = (ends[0] < kinks) & (kinks < ends[1])
+    kinks = jnp.where(felt, kinks, ends[0])
+
+    # A kink needs the resolution of the calmest model, up to a point.
+    calm, wild = (
+        jnp.sqrt(jnp.interp(dates, reach.times, reach.deviations[:, end, factor] ** 2))
+        for end in range(2)
+    )
+    blur = jnp.maximum(jnp.sqrt(wild * jnp.maximum(calm, wild / 8)), spread / 100)
+    foci = jnp.concatenate([spot[None], kinks, ends])
+    widths = jnp.concatenate(
+        [spread[None], blur * jnp.where(jumps, 0.1, 0.5), jnp.full(2, spread / 8)]
+    )
+    pulls = jnp.concatenate([felt, on_barrier]) / (1 + ((foci[1:] - spot) / (3 * spread)) ** 4)
+    pulls = jnp.concatenate([jnp.ones(1), 1.5 * pulls / jnp.maximum(pulls.sum(), 1)])
+    places, on_kink = _place_nodes(ends, foci, widths, pulls, kinks, felt, samples, cells)
+
+    nodes = own.level(places)
+    for end, level in zip((0, -1), barriers, strict=True):
+        if level is not None:
+            # The barrier's derivative is that of its node.
+            moved = level - jax.lax.stop_gradient(level)
+            nodes = nodes.at[end].add(jnp.where(on_barrier[end], moved, 0))
+    growth, velocity = jnp.where(own.positive, speed, 0), jnp.where(own.positive, 0, speed)
+    return Axis(nodes, on_kink, on_barrier, growth, velocity), (jumps & felt).any()
+
+
+def _cut_at_barriers(
+    ends: Array, spot: Scalar, barriers: tuple[Scalar | None, ...], own: Coordinates
+) -> tuple[Array, Bool[Array, " 2"]]:
+    cuts, pinned = [], []
+    for end, level in zip(ends, barriers, strict=True):
+        place = end if level is None else own.of(jax.lax.stop_gradient(level))
+        # A state beyond the barrier is worth zero whatever the grid.
+        between = ((place - spot) * (end - place) >= 0) & (place != spot) & (level is not None)
+        if level is not None:
+            between &= ~((level < 0) & own.nonnegative)
+        cuts.append(jnp.where(between, place, end))
+        pinned.append(between)
+    return jnp.stack(cuts), jnp.stack(pinned)
+
+
+def _find_kinks(
+    problem: Problem, own: Coordinates, factor: int, samples: Array, speed: Scalar
+) -> tuple[Array, Array, Array]:
+    """Each kink's coordinate on the moving axis, its date, and whether it is a jump."""
+    found = []
+    for leg in problem.contract.legs:
+        date = leg._dates[-1]
+        kinks = leg._kinks(factor)
+        if kinks is None:
+
+            def payoff(level: Scalar, leg=leg) -> Scalar:  # noqa: ANN001
+                return leg._amounts(problem.native(problem.state.at[factor].set(level)), None)[-1]
+
+            kinks = search_kinks(payoff, own.level(samples + speed * date))
+        places = jnp.where(date > 0, own.of(kinks.levels) - speed * date, jnp.nan)
+        places = jnp.where(jnp.isnan(kinks.levels), jnp.nan, places)
+        found.append((places, jnp.full(places.shape, date), kinks.jumps))
+    places, dates, jumps = (jnp.concatenate(column) for column in zip(*found, strict=True))
+    return places, dates, jumps
+
+
+def _place_nodes(
+    ends: Array,
+    foci: Array,
+    widths: Array,
+    pulls: Array,
+    kinks: Array,
+    felt: Array,
+    samples: Array,
+    cells: int,
+) -> tuple[Float[Array, " nodes"], Bool[Array, " nodes"]]:
+    """Nodes with density `sum(pulls / hypot(widths, x - foci))`, moved smoothly onto the kinks."""
+
+    def mass(places: Array) -> Array:
+        scaled = (places[:, None] - foci) / widths
+        # This arcsinh vectorises, and the library's does not.
+        rise = jnp.log(jnp.abs(scaled) + jnp.sqrt(1 + scaled**2))
+        return jnp.sum(pulls * jnp.sign(scaled) * rise, axis=1)
+
+    table = mass(jnp.concatenate([samples, kinks]))
+    table, at_kinks = table[: len(samples)], table[len(samples) :]
+    coarse = cells // REFINEMENT
+    unit = (table[-1] - table[0]) / coarse
+    wanted = (at_kinks - table[0]) / unit
+    slots = jnp.round(wanted)
+    # Of the kinks that want one node, the first has it; the others are averaged over a cell.
+    usable = felt & (slots > 0) & (slots < coarse)
+    usable &= ~jnp.tril((slots == slots[:, None]) & usable, -1).any(axis=1)
+
+    index = jnp.arange(cells + 1) / REFINEMENT
+    knots = jnp.concatenate([jnp.array([0.0, coarse]), jnp.where(usable, slots, 0)])
+    moves = jnp.concatenate([jnp.zeros(2), jnp.where(usable, wanted - slots, 0)])
+    below = jnp.argmax(jnp.where(knots <= index[:, None], knots, -1), axis=1)
+    above = jnp.argmin(jnp.where(knots >= index[:, None], knots, jnp.inf), axis=1)
+    share = safe_divide(index - knots[below], knots[above] - knots[below])
+    move = moves[below] + (moves[above] - moves[below]) * share**2 * (3 - 2 * share)
+    target = table[0] + unit * (index + move)
+
+    cell = jnp.clip(jnp.searchsorted(table, target, method="scan_unrolled"), 1, len(table) - 1)
+    low, high = samples[cell - 1], samples[cell]
+    places = low + (high - low) * (target - table[cell - 1]) / (table[cell] - table[cell - 1])
+
+    def newton(_: Array, places: Array) -> Array:
+        density = jnp.sum(pulls / jnp.sqrt(widths**2 + (places[:, None] - foci) ** 2), axis=1)
+        return jnp.clip(places - (mass(places) - target) / density, low, high)
+
+    places = jax.lax.fori_loop(0, 3, newton, places).at[0].set(ends[0]).at[-1].set(ends[1])
+    return places, (usable & (slots == index[:, None])).any(axis=1)

@@ -1,0 +1,118 @@
+"""How far the state can get under any model in the set, found by asking for its worst cases."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..core.inputs import Scalar, Vector
+from ..core.numerics import epsilon, exprel, frozen, safe_divide, safe_sqrt
+from ..uncertainty import at
+from .base import Problem
+from .coordinates import Coordinates
+
+_STEPS = 12
+
+
+class Reach(NamedTuple):
+    """Envelopes of each factor over time, in its coordinate. Pairs run from low to high."""
+
+    times: Float[Array, " times"]
+    centers: Float[Array, "times 2 factors"]
+    edges: Float[Array, "times 2 factors"]
+    # Standard deviations under the calmest and the wildest model.
+    deviations: Float[Array, "times 2 factors"]
+    # The least width that the working precision can resolve, and the typical move by jumps.
+    floor: Vector
+    leap: Vector
+    rate: Scalar
+
+    @property
+    def spread(self) -> Vector:
+        """The scale on which the price varies."""
+        return jnp.maximum(jnp.hypot(self.deviations[:, 1].max(axis=0), self.leap), self.floor / 4)
+
+
+def find_reach(problem: Problem, coordinates: Coordinates, width: Scalar | float) -> Reach:
+    """Follow the extreme drifts and variances, and put the edges `width` deviations out."""
+    problem, width = frozen((problem, width))
+    size, maturity = problem.size, problem.contract.maturity
+    step, sides = maturity / _STEPS, jnp.array([-1.0, 1.0])[:, None]
+
+    def push(time: Scalar, center: Vector, own: Vector) -> tuple[Array, Array]:
+        """The velocity of one factor and the rate, each with its slope in that factor."""
+
+        def motion(logged: Vector) -> Array:
+            state = coordinates.unlogged(logged)
+            chosen = problem.dynamics(time, state, problem.shaped_price(own, 0.0))
+            return jnp.stack([jnp.abs(own) @ (chosen.drift / coordinates.unit(state)), chosen.rate])
+
+        value, slope = jax.jvp(motion, (center,), (jnp.abs(own),))
+        return value, jnp.nan_to_num(slope, posinf=0, neginf=0)
+
+    def variance(time: Scalar, state: Vector, curvature: Scalar) -> Vector:
+        chosen = problem.dynamics(time, state, problem.shaped_price(0.0, curvature))
+        scale = safe_divide(chosen.scale, coordinates.stretch(state))
+        return jnp.nan_to_num(jnp.diagonal(chosen.covariance) * scale**2, posinf=0)
+
+    def advance(carry: tuple[Array, ...], time: Scalar) -> tuple[tuple[Array, ...], tuple]:
+        centers, variances, tilt = carry
+        pushes = jax.vmap(jax.vmap(push, (None, None, 0)), (None, 0, 0))
+        value, slope = pushes(time, centers, sides[..., None] * jnp.eye(size))
+        # An exponential step, since mean reversion may be fast and the maturity long.
+        centers += step * exprel(jnp.minimum(slope[..., 0] * step, 3)) * value[..., 0]
+        levels = coordinates.unlogged(centers)
+        middle = coordinates.of(levels)
+        flanks = coordinates.level(middle + sides * width / 2 * safe_sqrt(variances[2]))
+        states = jnp.concatenate([levels, levels, flanks])
+        rates = jax.vmap(variance, (None, 0, 0))(time, states, jnp.array([-1.0] * 2 + [1.0] * 4))
+        rates = jnp.stack([rates[:2].min(axis=0), rates[2:4].max(axis=0), rates[2:].max(axis=0)])
+        growth = slope[..., 0].max(axis=0) * step * jnp.where(coordinates.nonnegative, 0.5, 1)
+        growth = jnp.minimum(growth, 3)
+        variances = variances * jnp.exp(2 * growth) + rates * step * exprel(2 * growth)
+        # Discounting moves the weight of the price towards low rates.
+        pull = variances[1] * slope[..., 1].mean(axis=0)
+        tilt = tilt * jnp.exp(growth) - pull * step * exprel(growth)
+        return (centers, variances, tilt), (middle, variances, tilt, value[..., 1].mean())
+
+    start = jnp.stack([problem.state] * 2)
+    times = step * jnp.arange(_STEPS + 1)
+    carry = coordinates.logged(start), jnp.zeros((3, size)), jnp.zeros(size)
+    _, (*tracks, rates) = jax.lax.scan(advance, carry, times[1:] - step / 2)
+    firsts = coordinates.of(start), *carry[1:]
+    centers, variances, tilts = (
+        jnp.concatenate([first[None], rest]) for first, rest in zip(firsts, tracks, strict=True)
+    )
+    deviations = safe_sqrt(variances)
+    # In logs, a payoff's weight lies half a variance to either side of the forward.
+    margin = width * deviations[:, 2] + jnp.where(coordinates.positive, variances[:, 1] / 2, 0)
+    edges = centers + sides * (margin[:, None] + jnp.maximum(sides * tilts[:, None], 0))
+    scale = jnp.where(coordinates.positive, 1, jnp.maximum(jnp.abs(centers).max(axis=(0, 1)), 1e-3))
+    floor = max(1e-3, epsilon() ** (1 / 3)) * scale
+    reach = Reach(times, centers, edges, deviations[:, :2], floor, jnp.zeros(size), rates.mean())
+    return (
+        reach if problem.model._jumps is None else _with_jumps(reach, problem, coordinates, width)
+    )
+
+
+def _with_jumps(
+    reach: Reach, problem: Problem, coordinates: Coordinates, width: Scalar | float
+) -> Reach:
+    jumps, factor = problem.model._jumps, problem.jumping_factor
+    own = coordinates.factor(factor)
+    count = jax.vmap(lambda time: at(jumps.intensity, time).high)(reach.times).max()
+    count *= reach.times[-1]
+    sizes = jumps.quantile((jnp.arange(16) + 0.5) / 16)
+    typical = jnp.sqrt(count * jnp.mean(sizes**2))
+    # One rare jump, on top of the sum of many; either way, since they may be compensated.
+    rarest = jumps.quantile(jnp.array([1e-6, 1 - 1e-6]))
+    sides = jnp.array([0.0 if jumps.upward else -1.0, 1.0])
+    moves = sides * (jnp.maximum(sides * rarest, 0) + count * jnp.abs(sizes.mean()))
+    moves += sides * width * typical
+    edges = own.of(jumps.apply(own.level(reach.edges[..., factor]), moves))
+    level = problem.state[factor]
+    leap = own.of(jumps.apply(level, typical + count * jnp.abs(sizes.mean()))) - own.of(level)
+    return reach._replace(
+        edges=reach.edges.at[..., factor].set(edges), leap=reach.leap.at[factor].set(jnp.abs(leap))
+    )

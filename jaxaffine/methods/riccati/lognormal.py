@@ -1,0 +1,48 @@
+"""Options on a lognormal price, whose transform has a known inverse."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float
+
+from ...core.inputs import Scalar
+from ...core.numerics import safe_sqrt
+from ...core.options import black, black_digital
+from .fourier import Bracket
+
+_TERMS = 160
+
+
+def lognormal_option(
+    forward: Scalar, variance: Scalar, count: Scalar, jumps: Any, strike: Scalar, side: int
+) -> Bracket:
+    """Black's formula, mixed over the number of `jumps`, of which `count` are expected.
+
+    `forward` is the mean of the price if it does not jump.
+    """
+
+    def value(forward: Array, variance: Array, side: int) -> Array:
+        deviation = safe_sqrt(variance)
+        if side == 0:
+            return black_digital(forward, strike, deviation)
+        return black(forward, strike, deviation, side)
+
+    if jumps is None:
+        return jnp.full(2, value(forward, variance, side))
+    first = jax.lax.stop_gradient(jnp.maximum(jnp.floor(count) - _TERMS // 2, 0))
+    numbers = first + jnp.arange(_TERMS)
+    weights, growth = _poisson(numbers, count), jumps.transform(jnp.ones(()))
+    # A put is bounded, so the terms left out weigh no more than their probability.
+    values = value(forward * growth**numbers, variance + numbers * jumps.deviation**2, -abs(side))
+    total = jnp.sum(weights * values)
+    if side > 0:
+        total += forward * jnp.exp(count * (growth - 1)) - strike
+    return jnp.stack([total, total + (1 - weights.sum()) * (strike if side else 1)])
+
+
+def _poisson(numbers: Float[Array, " terms"], mean: Scalar) -> Float[Array, " terms"]:
+    logs = numbers * jnp.log(jnp.where(mean > 0, mean, 1)) - mean - gammaln(numbers + 1)
+    # At a mean of zero, the first two terms hold the derivative.
+    return jnp.where(mean > 0, jnp.exp(logs), (numbers == 0) * (1 - mean) + (numbers == 1) * mean)

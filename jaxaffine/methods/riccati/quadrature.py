@@ -1,0 +1,35 @@
+"""Integrals over time of functions that are smooth between known dates."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...core.inputs import Scalar
+
+# Kronrod's seven nodes on [-1, 1] and their weights; every other node is one of Gauss's three.
+_HALF = np.array([0.9604912687080203, 0.7745966692414834, 0.4342437493468026])
+_NODES = np.concatenate([-_HALF, [0.0], _HALF[::-1]])
+_OUTER = np.array([0.10465622602646727, 0.26848808986833345, 0.40139741477596225])
+_KRONROD = np.concatenate([_OUTER, [2 - 2 * _OUTER.sum()], _OUTER[::-1]])
+_GAUSS = np.array([0, 5, 0, 8, 0, 5, 0]) / 9
+
+
+def edges_between(start: Scalar, end: Scalar, breaks: Array, panels: int = 1) -> Array:
+    """`start`, the breaks, and `end`, in order; breaks outside fall on the ends."""
+    even = start + (end - start) * np.arange(1, panels) / panels
+    inner = jnp.where(breaks <= start, start, jnp.where(breaks < end, breaks, end))
+    return jnp.concatenate([start[None], jnp.sort(jnp.concatenate([inner, even])), end[None]])
+
+
+def integrate_over(
+    function: Callable[[Scalar], Array], start: Scalar, end: Scalar, breaks: Array, panels: int = 8
+) -> Float[Array, "2 ..."]:
+    """The integral by a rule of degree 11, and by one of degree 5 to gauge its error."""
+    edges = edges_between(start, end, breaks, panels)
+    radii = jnp.diff(edges)[:, None] / 2
+    values = jax.vmap(function)((edges[:-1, None] + radii * (1 + _NODES)).ravel())
+    weights = jnp.stack([(radii * rule).ravel() for rule in (_KRONROD, _GAUSS)])
+    return jnp.tensordot(weights, values, axes=1)

@@ -1,0 +1,173 @@
+"""The values that an affine worst case gives in closed form, or nearly."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from ...core.functions import is_function
+from ...core.inputs import Scalar
+from ...models import Derivatives, Outcomes
+from ..base import NUDGE, Problem
+from . import closed_form
+from .closed_form import Number
+from .coefficients import Coefficients, has_factor, has_price, read_coefficients
+from .fourier import Bracket, exponential_option, linear_option
+from .lognormal import lognormal_option
+from .ode import integrate
+from .quadrature import edges_between, integrate_over
+
+
+def has_closed_form(problem: Problem) -> bool:
+    """Whether the coefficients are constant between known dates, and no jump moves the factor."""
+    model = problem.model
+    smooth = any(map(is_function, jax.tree.leaves(model, is_leaf=is_function)))
+    return (model._is_constant or not smooth) and (model._jumps is None or has_price(problem))
+
+
+class AffineTransforms(NamedTuple):
+    """Each value comes as a `Bracket`. `solver`, if there is one, replaces the closed form."""
+
+    problem: Problem
+    solver: Any
+    tolerance: Scalar
+    max_steps: int
+    nodes: int
+
+    def exponential(self, date: Scalar, exponent: Scalar | None = None) -> Bracket:
+        problem, control = self.problem, self.problem.corner()
+        closed = has_closed_form(problem) and self.solver is None
+        if exponent is not None:
+            sign = jnp.sign(problem.contract.weights[0])
+            control = problem.shaped_price(sign * jnp.sign(exponent), sign)
+            # Discounting can turn psi round, and the worst corner with it.
+            closed &= problem.model._is_known or not (problem.discounted or problem.model._kills)
+        start = jnp.zeros(()) if exponent is None else exponent
+        if closed:
+            logs = self._cumulant(date, start, control=control)
+            return jnp.full(2, jnp.exp(logs))
+        phi, psi = self._integrated(date, start, control if exponent is None else None)
+        value = jnp.exp(phi + psi * problem.state[-1] + problem.log_discount(date))
+        size = (
+            1 + jnp.abs(phi) + (1 + jnp.abs(psi)) * jnp.abs(problem.state[-1]) * has_factor(problem)
+        )
+        return jnp.stack([value, value * (1 + jax.lax.stop_gradient(100 * self.tolerance * size))])
+
+    def annuity(self, start: Scalar, end: Scalar) -> Bracket:
+        return self._stream(lambda time: jnp.ones(()), start, end)
+
+    def insurance(self, start: Scalar, end: Scalar) -> Bracket:
+        problem = self.problem
+
+        def interest(time: Scalar) -> Scalar:
+            listed = problem.listed_rate(time) - problem.listed_rate(time, discounted=False)
+            return self._coefficients(time).rate[0] + listed
+
+        # Whatever a bond loses on the way, it loses to interest or to the hazard.
+        return self.exponential(start) - self.exponential(end) - self._stream(interest, start, end)
+
+    def option(self, date: Scalar, strike: Scalar, side: int) -> Bracket:
+        problem = self.problem
+        if not has_factor(problem):
+            return self._lognormal(date, strike, side)
+        if not has_price(problem):
+            return linear_option(functools.partial(self._cumulant, date), strike, side, self.nodes)
+
+        def cumulant(power: Number) -> Number:
+            return self._cumulant(date, jnp.zeros_like(power), power)
+
+        return exponential_option(cumulant, strike, side, self.nodes)
+
+    def bond_option(self, date: Scalar, bond_date: Scalar, strike: Scalar, side: int) -> Bracket:
+        # The bond is discounted even where the option is not.
+        bond = self._replace(problem=dataclasses.replace(self.problem, discounted=True))
+        phi, psi = bond._solved(date, bond_date, jnp.zeros(()))
+
+        def cumulant(power: Number) -> Number:
+            return power * phi + self._cumulant(date, power * psi)
+
+        return exponential_option(cumulant, strike, side, self.nodes)
+
+    def _coefficients(self, time: Scalar, control: Derivatives | None = None) -> Coefficients:
+        return read_coefficients(self.problem, time, control or self.problem.corner())
+
+    def _stream(self, rate: Callable[[Scalar], Scalar], start: Scalar, end: Scalar) -> Bracket:
+        rules = integrate_over(
+            lambda time: rate(time) * self.exponential(time), start, end, self.problem.model._breaks
+        )
+        return jnp.diagonal(rules)
+
+    def _cumulant(
+        self, date: Scalar, start: Number, power: ArrayLike = 0.0, control: Any = None
+    ) -> Number:
+        """`log E[discount * exp(start * X) * S**power]` at `date`."""
+        state = self.problem.state
+        phi, psi = self._solved(jnp.zeros(()), date, start, power, control)
+        return phi + psi * state[-1] + (power * jnp.log(state[0]) if has_price(self.problem) else 0)
+
+    def _solved(
+        self, since: Scalar, date: Scalar, start: Number, power: Any = 0.0, control: Any = None
+    ) -> tuple[Number, Number]:
+        """phi and psi at `since` for a payment at `date`, by a closed form on each period."""
+        problem = self.problem
+        support = problem.model.support or ("real",)
+        solve = closed_form.square_root if support[-1] == "nonnegative" else closed_form.gaussian
+
+        def back(carry: tuple[Number, Number], period: tuple[Scalar, Scalar]) -> tuple[tuple, None]:
+            coefficients = self._coefficients((period[0] + period[1]) / 2, control)
+            rise, psi = solve(*coefficients.equations(power), carry[1], period[1] - period[0])
+            return (carry[0] + rise, psi), None
+
+        listed = problem.log_discount(date) - problem.log_discount(since)
+        carry = listed + jnp.zeros_like(start), start
+        if problem.model._is_constant:
+            return back(carry, (since, date))[0]
+        edges = edges_between(since, date, problem.model._breaks)
+        return jax.lax.scan(back, carry, (edges[:-1], edges[1:]), reverse=True)[0]
+
+    def _integrated(self, date: Scalar, start: Scalar, control: Derivatives | None) -> Array:
+        """phi and psi by the solver. Without a `control`, the worst case follows psi."""
+        problem, jumps = self.problem, self.problem.model._jumps
+        constant = problem.model._is_constant
+        # With constant coefficients, every maturity in a batch reads from one solve.
+        horizon = jnp.maximum(problem.horizon if constant else jax.lax.stop_gradient(date), NUDGE)
+
+        def field(elapsed: Scalar, psi: Scalar) -> Array:
+            lift = 0.0 if jumps is None or jumps.multiplicative else jumps.transform(psi) - 1
+            sign = jnp.sign(problem.contract.weights[0])
+            following = dataclasses.replace(
+                problem.shaped_price(sign * jnp.sign(psi), sign),
+                jumps=Outcomes(jnp.reshape(sign * lift, 1), jnp.ones(1)),
+            )
+            time = jnp.zeros(()) if constant else date - elapsed
+            coefficients = self._coefficients(time, control or following)
+            for_phi, for_psi = coefficients.equations()
+            return jnp.stack([for_phi(psi) + coefficients.intensity * lift, for_psi(psi)])
+
+        breaks = jnp.zeros(0) if constant else (date - problem.model._breaks) / horizon
+        settings = {"solver": self.solver, "tolerance": self.tolerance, "max_steps": self.max_steps}
+        return integrate(field, start, horizon, jax.lax.stop_gradient(breaks), **settings)(date)
+
+    def _lognormal(self, date: Scalar, strike: Scalar, side: int) -> Bracket:
+        problem = self.problem
+
+        def rates(time: Scalar) -> Array:
+            now = self._coefficients(time)
+            return jnp.stack(
+                [now.growth[0], now.spread[0], now.intensity, now.rate[0] + now.hazard[0]]
+            )
+
+        def value(totals: Array) -> Bracket:
+            growth, variance, count, decay = totals
+            forward, jumps = problem.state[0] * jnp.exp(growth), problem.model._jumps
+            option = lognormal_option(forward, variance, count, jumps, strike, side)
+            return jnp.exp(problem.log_discount(date) - decay) * option
+
+        if problem.model._is_constant:
+            return value(date * rates(jnp.zeros(())))
+        totals = integrate_over(rates, jnp.zeros(()), date, problem.model._breaks, panels=64)
+        return jnp.diagonal(jax.vmap(value)(totals))

@@ -1,0 +1,71 @@
+"""Time steps that land on every date at which a claim pays or a parameter jumps."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..core.numerics import safe_divide
+from ..uncertainty import breaks
+from .base import Problem
+
+
+class Steps(NamedTuple):
+    """Steps in rising order. One `closes` its period if it ends on the period's date."""
+
+    start: Float[Array, " steps"]
+    end: Float[Array, " steps"]
+    period: Int[Array, " steps"]
+    closes: Bool[Array, " steps"]
+
+
+class Timeline(NamedTuple):
+    """The periods between `edges`, and the steps in each. Equal dates make empty periods."""
+
+    edges: Float[Array, " periods+1"]
+    counts: Int[Array, " periods"]
+    total: int
+
+    def steps(self, refinement: int = 1, grading: int = 1) -> Steps:
+        """With `grading` 2, steps shrink towards each date, where a payoff is least smooth."""
+        counts = self.counts * refinement
+        index = jnp.arange(self.total * refinement)
+        passed = jnp.cumsum(counts)
+        period = jnp.sum(index[:, None] >= passed, axis=1)
+        left, count = passed[period] - index, counts[period]
+        first, last = self.edges[period], self.edges[period + 1]
+
+        def time(left: Array) -> Array:
+            inside = last - (last - first) * (left / count) ** grading
+            return jnp.where(left == count, first, inside)
+
+        return Steps(time(left), time(left - 1), period, left == 1)
+
+    def lags(self, dates: Float[Array, " dates"]) -> Float[Array, " dates"]:
+        """Zeros, which carry the derivative of each date apart from the dates that equal it."""
+        return dates - self.edges[jnp.argmax(self.edges == dates[:, None], axis=1)]
+
+
+def event_dates(problem: Problem) -> Float[Array, " events"]:
+    contract = problem.contract
+    others = [problem.model._breaks, breaks(contract.legs)]
+    if contract.exercise is not None and contract.exercise.dates is not None:
+        others.append(contract.exercise.dates)
+    others = jnp.concatenate(others)
+    last = contract.maturity
+    return jnp.concatenate([contract.dates, jnp.where(others < last, jnp.maximum(others, 0), last)])
+
+
+def make_timeline(dates: Float[Array, " events"], total: int, least: int, power: float) -> Timeline:
+    """Give each period `least` steps, and share the rest by its length to this `power`."""
+    edges = jnp.concatenate([jnp.zeros(1), dates])
+    edges = edges[jnp.argsort(edges, stable=True)]
+    edges = edges[jnp.argmax(edges == edges[:, None], axis=1)]
+    lengths = jnp.diff(jax.lax.stop_gradient(edges))
+    used = (lengths > 0).at[0].set((lengths[0] > 0) | ~(edges[-1] > 0))
+    shares = jnp.cumsum(jnp.where(lengths > 0, lengths**power, used))
+    spare = total - least * used.sum()
+    # Off one half, so that equal periods do not round differently from one call to the next.
+    given = jnp.floor(spare * safe_divide(shares, shares[-1]) + 0.45).astype(int)
+    return Timeline(edges, least * used + jnp.diff(given, prepend=0), total)

@@ -1,0 +1,124 @@
+"""The road that every public function takes: convert, check, broadcast, solve, report."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from ..claims import AbstractClaim
+from ..claims.base import as_claim
+from ..core.functions import capture
+from ..core.inputs import Scalar, Vector
+from ..core.numerics import frozen
+from ..core.status import Check, Report, Status, require
+from ..methods import AbstractMethod
+from ..methods.base import Estimate, Problem
+from ..models import AbstractModel
+from . import validation
+from .batching import Batch
+from .choice import choose_method, estimate
+
+Result = TypeVar("Result")
+# What to make of one problem, stated for the upper side: a result, and checks on it.
+Task: TypeAlias = Callable[[Problem, Any], tuple[Result, list[Check]]]
+
+
+def evaluate(
+    task: Task[Result],
+    model: AbstractModel,
+    claim: AbstractClaim,
+    state: Any,
+    *,
+    method: AbstractMethod | None,
+    key: PRNGKeyArray | None,
+    throw: bool,
+    discounted: bool = True,
+) -> Result:
+    """Run `task` on every element. It must be a pytree or hashable, to be compiled once."""
+    model, claim = validation.as_model(model), as_claim(claim)
+    states = validation.as_states(model, state)
+    shape = states.shape[-1:] if model.state_shape else ()
+    model, claim = capture((model if discounted else model._undiscounted(), claim), shape)
+    result, report = _compiled(
+        task, model, claim, states, method, validation.as_key(key), discounted
+    )
+    if getattr(state, "dtype", None) == jnp.float32 and states.dtype != jnp.float32:
+        narrow = lambda x: x.astype(jnp.float32) if eqx.is_inexact_array(x) else x  # noqa: E731
+        result = jax.tree.map(narrow, result)
+    return report.enforce(result) if throw else result
+
+
+@eqx.filter_jit
+def _compiled(
+    task: Task[Any],
+    model: AbstractModel,
+    claim: AbstractClaim,
+    states: Array,
+    method: AbstractMethod | None,
+    key: PRNGKeyArray | None,
+    discounted: bool,
+) -> tuple[Any, Report]:
+    batch, size, one = Batch(claim, states), states.shape[-1], jnp.ones(())
+    dates = batch.map(lambda claim, _: validation.finite(claim)._contract(model, size).maturity)
+    horizon = frozen(jnp.max(dates, initial=0))
+
+    def pose(claim: AbstractClaim, state: Vector) -> Problem:
+        return Problem(model, claim._contract(model, size), state, one, horizon, key, discounted)
+
+    example = pose(*batch.example())
+    chosen = choose_method(example, method)
+
+    def element(claim: AbstractClaim, state: Vector) -> tuple[Any, Report]:
+        problem = pose(validation.finite(claim), validation.supported(model, state))
+        of_input = [
+            *validation.claim_checks(claim),
+            *problem.contract.checks,
+            *validation.state_checks(model, state),
+        ]
+        of_model = validation.model_checks(frozen(problem))
+        sound = validation.quarantined(model, validation.any_failed(of_model))
+        result, of_result = task(dataclasses.replace(problem, model=sound), chosen)
+        report = Report([*of_input, *of_model, *of_result])
+        result = report.blank(result)
+        if hasattr(result, "status"):
+            result = dataclasses.replace(result, status=report.status)
+        return result, report
+
+    return batch.map(element, chosen._batch_size(example))
+
+
+def on_side(problem: Problem, side: Scalar | float) -> Problem:
+    """The lower bound is minus the upper bound of minus the claim."""
+    side = jnp.asarray(side, dtype=float)
+    return dataclasses.replace(problem, contract=problem.contract.scaled(side), side=side)
+
+
+def solve_side(problem: Problem, method: AbstractMethod, order: int) -> Estimate:
+    price, error, checks = estimate(method, problem, order)
+    numbers = jnp.concatenate([jnp.ravel(x) for x in (price.value, price.delta, price.gamma)])
+    message = (
+        "The value is not finite: the payoff or the model returns NaN or infinity in a state "
+        "that can be reached. Bound the payoff, or guard its logarithms and roots."
+    )
+    finite = require(jnp.isfinite(numbers), message, status=Status.NOT_FINITE)
+    own = problem.model._value_checks(
+        frozen(problem.contract), problem.native(frozen(problem.state))
+    )
+    return Estimate(price, error, [*own, *checks, finite])
+
+
+def solve_both(problem: Problem, method: AbstractMethod, order: int) -> tuple[Estimate, Estimate]:
+    """The lower and the upper bound of the claim. The second holds the checks of both."""
+    if problem.model._is_known:
+        upper = solve_side(problem, method, order)
+        return upper, upper
+    prices, errors, checks = jax.vmap(
+        lambda side: solve_side(on_side(problem, side), method, order)
+    )(jnp.array([-1.0, 1.0]))
+    lower = jax.tree.map(lambda x: 0 - x[0], prices), jax.tree.map(lambda x: x[0], errors)
+    upper = jax.tree.map(lambda x: x[1], (prices, errors))
+    return Estimate(*lower, []), Estimate(*upper, [check.anywhere() for check in checks])
