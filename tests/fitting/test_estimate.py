@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
+import jaxaffine as ja
 from experiments import coverage
 from jaxaffine import data
 from jaxaffine.fitting import estimate
@@ -80,6 +81,7 @@ def test_affine_tells_its_two_variances_apart():
     "case",
     [
         coverage.volatility(20),
+        coverage.volatility(1000, tails=5),
         coverage.market(200),
         coverage.short_rate(Vasicek, 1, 50),
         pytest.param(coverage.short_rate(CIR, 1, 50), marks=pytest.mark.slow),
@@ -198,6 +200,16 @@ def test_the_result_passes_through_jit_and_follows_the_precision():
     assert high.dtype == np.float32 and float(high) == pytest.approx(float(expected), rel=1e-6)
 
 
+def test_the_ellipsoid_prices_around_the_best_fit_and_tighter_than_the_box():
+    path, times = rates(a0=1e-4)
+    box, ball = (estimate(Vasicek, path, times=times, region=r) for r in ("box", "ellipsoid"))
+    wide, tight, best = (
+        ja.price(model, ja.ZeroCouponBond(5), box.state)
+        for model in (box.model, ball.model, Vasicek(**box.estimates))
+    )
+    assert wide.lower < tight.lower < best.lower < tight.upper < wide.upper
+
+
 def with_negative_price():
     frame = prices()
     frame.loc["2020-04-20", "fuel"] = -3
@@ -238,8 +250,6 @@ def test_bad_input_is_named(kind, history, options, message):
 
 @pytest.mark.skipif("JAXAFFINE_DATA" not in os.environ, reason="JAXAFFINE_DATA names no folder")
 def test_the_treasury_bill_gives_the_known_yield_bounds():
-    import jaxaffine as ja
-
     bills = data.read_series(Path(os.environ["JAXAFFINE_DATA"]) / "rates_fred_DTB3_old_layout.csv")
     for region, expected in {"ellipsoid": [0.5, 4.9], "box": [0.1, 7.4]}.items():
         fit = estimate(Vasicek, bills, unit="percent", region=region, joint=False)

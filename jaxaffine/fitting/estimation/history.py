@@ -197,7 +197,7 @@ def _years(
     weekdays = dates.dtype == "datetime64[D]" and np.is_busday(dates).all()
     if clock is None:
         # A weekend moves prices about as much as one weekday. Counting it as three would
-        # overstate a daily series' volatility by an eighth.
+        # overstate a daily series' volatility by a tenth.
         daily = len(days) > 1 and np.median(np.diff(days)) < 5
         clock = "business" if weekdays and daily else "calendar"
     if clock == "calendar":

@@ -11,6 +11,7 @@ from .history import History
 from .result import Estimate, summarise
 
 _FEWEST_DATES = 5
+_FLAT = 1e-10
 _POSITIVE = "a lognormal price must be above zero"
 
 
@@ -26,10 +27,16 @@ def estimate_volatility(
     history.require_one_column("BlackScholes")
     history.require_dates(_FEWEST_DATES)
     history.require_positive(_POSITIVE)
-    variance, steps = _moments(history)[1].item(), len(history.gaps)
+    shocks = _shocks(history)
+    variance = np.mean(shocks**2)
+    if variance < _FLAT**2:
+        raise ValueError("The history shows no randomness to fit; give one that moves.")
+    # Heavy tails fix a variance only as well as this many normal returns would.
+    kurtosis = max(np.mean(shocks**4) / variance**2, 3)
+    steps = len(shocks) * 2 / (kurtosis - 1)
     if region == "rolling":
         length = min(1.0, history.years / 2) if window is None else window
-        variances = [_moments(part)[1].item() for part in history.windows(length, _FEWEST_DATES)]
+        variances = [np.mean(_shocks(part) ** 2) for part in history.windows(length, _FEWEST_DATES)]
         ends = min(variances), max(variances)
         history = history.noting(f"The set spans the estimates on windows of {length:.3g} years.")
     else:
@@ -47,12 +54,13 @@ def estimate_market(
         raise ValueError(f"n_traded is {n_traded}, but the history has only {size} columns.")
     history.require_dates(_FEWEST_DATES * size)
     history.require_positive(_POSITIVE)
-    growth, covariance = _moments(history)
+    shocks = _shocks(history)
+    covariance = shocks.T @ shocks / steps
     vols = np.sqrt(np.diag(covariance))
-    if (vols < 1e-10).any():
+    if (vols < _FLAT).any():
         name = history.names[np.argmin(vols)]
         raise ValueError(f"{name} shows no randomness to fit; give a history that moves.")
-    drifts, corr = growth + vols**2 / 2, np.clip(covariance / np.outer(vols, vols), -1, 1)
+    drifts, corr = _growth(history) + vols**2 / 2, np.clip(covariance / np.outer(vols, vols), -1, 1)
     np.fill_diagonal(corr, 1)
 
     if k is None:
@@ -75,11 +83,11 @@ def estimate_market(
     return summarise(model, history.values[-1], estimates, errors, history)
 
 
-def _moments(
-    history: History,
-) -> tuple[Float[np.ndarray, " columns"], Float[np.ndarray, "columns columns"]]:
-    """The most likely yearly mean and covariance of the log returns."""
+def _growth(history: History) -> Float[np.ndarray, " columns"]:
+    return np.log(history.values[-1] / history.values[0]) / history.years
+
+
+def _shocks(history: History) -> Float[np.ndarray, "steps columns"]:
+    """The log returns about their most likely mean, each scaled to a year."""
     returns, gaps = np.diff(np.log(history.values), axis=0), history.gaps[:, None]
-    growth = returns.sum(axis=0) / history.years
-    shocks = (returns - growth * gaps) / np.sqrt(gaps)
-    return growth, shocks.T @ shocks / len(shocks)
+    return (returns - _growth(history) * gaps) / np.sqrt(gaps)
