@@ -21,6 +21,7 @@ from .principles import (
     SemiDeviation,
     StandardDeviation,
 )
+from .simulation import market_two_step
 from .tables import change_numeraire, two_step
 
 __all__ = [
@@ -44,6 +45,7 @@ __all__ = [
     "cohort_value",
     "cost_of_capital",
     "is_market_consistent",
+    "market_two_step",
     "multi_period",
     "nested_two_step",
     "optimal_hedge",

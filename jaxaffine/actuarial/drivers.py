@@ -17,7 +17,7 @@ from ..core.numerics import epsilon, matvec
 from ..core.status import Check, Report, require
 from ..models import AbstractModel, Derivatives, Dynamics, IncompleteMarket
 from ..models.base import HedgeTerms, Support
-from ..models.loadings import Risk, tangent
+from ..models.loadings import Risk, far_curvature, growth_checks, tangent
 from ..uncertainty import at, is_known
 from .principles import BestEstimate
 
@@ -117,6 +117,11 @@ class GExpectation(AbstractModel):
     @property
     def _is_lognormal(self) -> bool:
         return self.model._is_lognormal
+
+    def _value_checks(self, contract: Any, state: Array) -> list[Check]:
+        untraded = (jnp.arange(len(state)) >= self.n_traded).astype(float)
+        curvature = far_curvature(self._driver, untraded)
+        return growth_checks(self.model, contract, state, curvature, exponential=False)
 
     def _hedge(self, delta: Vector, dynamics: Dynamics, time: Scalar, state: Vector) -> HedgeTerms:
         return self.model._hedge(delta, dynamics, time, state)

@@ -12,12 +12,13 @@ from ..core.inputs import Scalar, as_count
 from ..core.numerics import safe_sqrt
 from ..core.programs import Program
 from ..core.status import Check, Report, Status, require
-from ._inputs import overflow_check, settle
+from ._inputs import normalised, overflow_check, settle
 from .base import AbstractPrinciple, PrincipleLike, as_principle, trace_number
 from .periods import BLOCK
 
-# The losses of one financial scenario, from its key and a key for its insurance outcomes.
-Sampler = Callable[[PRNGKeyArray, PRNGKeyArray], Array]
+# From a key for the financial scenario and one for its insurance outcomes: their losses, and the
+# log-likelihood of any draws that do not move smoothly with the parameters.
+Sampler = Callable[[PRNGKeyArray, PRNGKeyArray], tuple[Array, Array]]
 
 
 class NestedValue(eqx.Module):
@@ -97,9 +98,9 @@ def _nested(
     outer: int,
     inner: int,
 ) -> tuple[NestedValue, Report]:
-    def sample(financial_key: PRNGKeyArray, insurance_key: PRNGKeyArray) -> Array:
+    def sample(financial_key: PRNGKeyArray, insurance_key: PRNGKeyArray) -> tuple[Array, Array]:
         keys = jax.random.split(insurance_key, inner)
-        return jax.vmap(lambda key: program(financial_key, key, *numbers))(keys)
+        return jax.vmap(lambda key: program(financial_key, key, *numbers))(keys), jnp.zeros(inner)
 
     return estimate(rules, sample, key, outer, max(1, BLOCK // inner), [])
 
@@ -116,9 +117,9 @@ def estimate(
     batch = min(batch, outer)
 
     def scenario(index: Array) -> tuple[Array, Array]:
-        losses = sample(*jax.random.split(jax.random.fold_in(key, index)))
+        losses, likelihood = sample(*jax.random.split(jax.random.fold_in(key, index)))
         whole, halves, quarters = (
-            _mean_value(rule, losses.reshape(2**level, -1)) for level, rule in enumerate(rules)
+            _mean_value(rule, losses, likelihood, 2**level) for level, rule in enumerate(rules)
         )
         bias, coarse_bias = halves - whole, quarters - halves
         return jnp.stack([whole - bias, bias, 2 * bias - coarse_bias]), jnp.isfinite(losses).all()
@@ -143,9 +144,10 @@ def estimate(
     return report.blank(result), report
 
 
-def _mean_value(rule: AbstractPrinciple, samples: Array) -> Scalar:
-    size = samples.shape[1]
-    return jax.vmap(rule.value, (0, None))(samples, jnp.full(size, 1 / size, dtype=float)).mean()
+def _mean_value(rule: AbstractPrinciple, losses: Array, likelihood: Array, parts: int) -> Scalar:
+    # Equal probabilities, whose derivative is the likelihood ratio.
+    p = jnp.exp(likelihood - jax.lax.stop_gradient(likelihood)).reshape(parts, -1)
+    return jax.vmap(rule.value)(losses.reshape(parts, -1), normalised(p)).mean()
 
 
 def _welford(spread: Scalar, before: Array, after: Array) -> Scalar:

@@ -64,10 +64,6 @@ class MeanVariance(AbstractContinuousPrinciple):
     def in_units(self, unit: Scalar) -> "MeanVariance":
         return MeanVariance(self.risk_aversion * unit)
 
-    @property
-    def _curvature(self) -> Scalar:
-        return self.risk_aversion
-
 
 class _Weighted(AbstractPrinciple):
     """The mean, plus `weight` times a deviation that scales with the loss."""
@@ -213,10 +209,6 @@ class Exponential(AbstractContinuousPrinciple):
 
     def in_units(self, unit: Scalar) -> "Exponential":
         return Exponential(self.risk_tolerance / unit)
-
-    @property
-    def _curvature(self) -> Scalar:
-        return 1 / self.risk_tolerance
 
 
 class MaximumLoss(AbstractPrinciple):

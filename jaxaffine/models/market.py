@@ -264,7 +264,9 @@ class IncompleteMarket(AbstractModel):
         return market
 
     def _value_checks(self, contract: Any, state: Array) -> list[Check]:
-        return []
+        if self.principle is None or self.principle._is_homogeneous:
+            return []
+        return self.principle._value_checks(self, contract, state)
 
 
 def _unit(vector: Vector) -> Vector:
