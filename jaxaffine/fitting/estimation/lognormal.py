@@ -28,11 +28,11 @@ def estimate_volatility(
     history.require_dates(_FEWEST_DATES)
     history.require_positive(_POSITIVE)
     shocks = _shocks(history)
-    variance = np.mean(shocks**2)
+    variance = float(np.mean(shocks**2))
     if variance < _FLAT**2:
         raise ValueError("The history shows no randomness to fit; give one that moves.")
     # Heavy tails fix a variance only as well as this many normal returns would.
-    kurtosis = max(np.mean(shocks**4) / variance**2, 3)
+    kurtosis = max(float(np.mean(shocks**4)) / variance**2, 3)
     steps = len(shocks) * 2 / (kurtosis - 1)
     if region == "rolling":
         length = min(1.0, history.years / 2) if window is None else window
