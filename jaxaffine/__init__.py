@@ -22,6 +22,7 @@ from .claims import (
     ZeroCouponBond,
 )
 from .core.status import Status
+from .fitting import Estimate, estimate
 from .hedging import Hedge, hedge
 from .methods import PDE, AbstractMethod, LearnedControl, MonteCarlo, Riccati
 from .models import (
@@ -45,6 +46,7 @@ from .models import (
     Vasicek,
 )
 from .pricing import Bounds, Greeks, expectation, greeks, price
+from .sweeps import sweep
 from .uncertainty import Ellipsoid, Interval, Piecewise, forward_curve
 
 __all__ = [
@@ -69,6 +71,7 @@ __all__ = [
     "Digital",
     "Dynamics",
     "Ellipsoid",
+    "Estimate",
     "European",
     "ExponentialJumps",
     "ExponentialMoment",
@@ -97,9 +100,11 @@ __all__ = [
     "Status",
     "Vasicek",
     "ZeroCouponBond",
+    "estimate",
     "expectation",
     "forward_curve",
     "greeks",
     "hedge",
     "price",
+    "sweep",
 ]

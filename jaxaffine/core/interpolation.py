@@ -1,20 +1,30 @@
 """Local polynomial interpolation on a product of uneven axes."""
 
+import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .inputs import Scalar, Vector
 
 
 def interpolate(
-    axes: Sequence[Float[Array, " _"]], values: Float[Array, "..."], at: Vector, *, points: int
+    axes: Sequence[Float[Array, " _"]],
+    values: Float[Array, "..."],
+    at: Vector,
+    *,
+    points: int,
+    lasts: Sequence[ArrayLike] | None = None,
 ) -> Float[Array, "..."]:
-    """Interpolate over the leading axes of `values`, through `points` nodes on each."""
-    pairs = [_stencil(nodes, at[axis], points) for axis, nodes in enumerate(axes)]
+    """Interpolate over the leading axes of `values`, through `points` nodes on each.
+
+    `lasts` gives the index of the last node that counts on each axis.
+    """
+    lasts = lasts or [len(nodes) - 1 for nodes in axes]
+    pairs = [_stencil(nodes, lasts[axis], at[axis], points) for axis, nodes in enumerate(axes)]
     corner = [start for start, _ in pairs] + [jnp.int32(0)] * (values.ndim - len(axes))
     block = jax.lax.dynamic_slice(values, corner, (points,) * len(axes) + values.shape[len(axes) :])
     for _, weights in pairs:
@@ -22,9 +32,9 @@ def interpolate(
     return block
 
 
-def _stencil(nodes: Float[Array, " _"], x: Scalar, points: int) -> tuple[Array, Array]:
-    above = jnp.searchsorted(nodes, x, method="scan_unrolled").astype(jnp.int32)
-    start = jnp.clip(above - points // 2, 0, len(nodes) - points)
+def _stencil(nodes: Array, last: ArrayLike, x: Scalar, points: int) -> tuple[Array, Array]:
+    above = count_below(nodes, x)
+    start = jnp.clip(above - points // 2, 0, last + 1 - points).astype(jnp.int32)
     near = jax.lax.dynamic_slice(nodes, (start,), (points,))
     own = np.eye(points, dtype=bool)
     ratios = jnp.where(own, 1, (x - near) / jnp.where(own, 1, near[:, None] - near))
@@ -32,3 +42,12 @@ def _stencil(nodes: Float[Array, " _"], x: Scalar, points: int) -> tuple[Array, 
     for column in range(1, points):
         weights = weights * ratios[:, column]
     return start, weights
+
+
+def count_below(nodes: Float[Array, " _"], x: Float[Array, "..."]) -> Array:
+    """`jnp.searchsorted` in two sweeps, which compile far faster than a binary search."""
+    block = math.isqrt(len(nodes)) + 1
+    padded = jnp.pad(nodes, (0, block**2 - len(nodes)), constant_values=jnp.inf)
+    rows = padded.reshape(block, block)
+    row = jnp.sum(rows[1:, 0] < x[..., None], axis=-1)
+    return row * block + jnp.sum(rows[row] < x[..., None], axis=-1)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core.numerics import safe_divide
@@ -27,13 +28,16 @@ class Timeline(NamedTuple):
     counts: Int[Array, " periods"]
     total: int
 
-    def steps(self, refinement: int = 1, grading: int = 1) -> Steps:
-        """With `grading` 2, steps shrink towards each date, where a payoff is least smooth."""
-        counts = self.counts * refinement
-        index = jnp.arange(self.total * refinement)
-        passed = jnp.cumsum(counts)
-        period = jnp.sum(index[:, None] >= passed, axis=1)
-        left, count = passed[period] - index, counts[period]
+    def steps(self, refinements: tuple[int, ...] = (1,), grading: int = 1) -> Steps:
+        """The steps cut finer by each of `refinements`, one run after the other.
+
+        With `grading` 2, steps shrink towards each date, where a payoff is least smooth.
+        """
+        index = np.concatenate([np.arange(self.total * r) for r in refinements])
+        cuts = np.repeat(refinements, self.total * np.array(refinements))
+        passed = jnp.cumsum(self.counts)
+        period = jnp.sum((index // cuts)[:, None] >= passed, axis=1)
+        left, count = cuts * passed[period] - index, cuts * self.counts[period]
         first, last = self.edges[period], self.edges[period + 1]
 
         def time(left: Array) -> Array:

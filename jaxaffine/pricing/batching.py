@@ -28,7 +28,8 @@ class Batch:
             shapes = ", ".join(str(shape) for shape in self._shapes[:-1] if shape)
             raise ValueError(
                 f"The claim's arrays, of shapes {shapes}, and the states, of shape "
-                f"{self._shapes[-1]}, do not broadcast. For every pair, add an axis: strikes[:, None]."
+                f"{self._shapes[-1]}, do not broadcast. For every pair, add an axis, as in "
+                "strikes[:, None]."
             ) from None
 
     def example(self) -> tuple[AbstractClaim, Array]:

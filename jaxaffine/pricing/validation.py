@@ -102,7 +102,7 @@ def any_failed(checks: list[Check]) -> ArrayLike:
 
 
 def quarantined(tree: Tree, failed: ArrayLike) -> Tree:
-    """`tree`, cut off from the gradient if it `failed`, lest its NaN reach a batch's shared inputs."""
+    """`tree`, cut off from the gradient if it `failed`, lest NaN reach a batch's shared inputs."""
 
     def hold(leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array) or not jnp.issubdtype(leaf.dtype, jnp.floating):

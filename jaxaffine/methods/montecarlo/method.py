@@ -25,7 +25,7 @@ from .sobol import MOST_POINTS, sobol_normals
 _LEAST_SCRAMBLES = 16
 _ONCE = (
     "Autodiff through simulated paths gives a wrong second derivative (zero, for a call's gamma), "
-    "so Monte Carlo refuses it. Use greeks for gamma, or differentiate the delta of greeks or hedge."
+    "so Monte Carlo refuses it. Use greeks, or differentiate the delta of greeks or hedge."
 )
 
 

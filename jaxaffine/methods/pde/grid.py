@@ -59,10 +59,10 @@ class Grid(NamedTuple):
         for index, axis in enumerate(axes):
             shape = [-1 if other == index else 1 for other in range(len(axes))]
             growth = jnp.exp(axis.growth * time)
-            gaps, place = jnp.diff(axis.nodes), np.arange(len(axis.nodes)).reshape(shape)
+            gaps, place = axis.gaps, np.arange(len(axis.nodes)).reshape(shape)
             left, right = jnp.concatenate([gaps[:1], gaps]), jnp.concatenate([gaps, gaps[-1:]])
             sides = (growth * side.reshape(shape) for side in (left, right))
-            first, last = jnp.asarray(place == 0), jnp.asarray(place == len(gaps))
+            first, last = jnp.asarray(place == 0), place >= axis.last
             stencils.append(Stencil(index, *sides, first, last))
             levels.append(axis.at(time).reshape(shape))
             velocities.append((axis.growth * growth * axis.nodes + axis.velocity).reshape(shape))

@@ -16,13 +16,14 @@ def landing_weights(jumps: AbstractJumps, axis: Axis) -> Float[Array, "to from"]
     Beyond the last node the price goes on in a straight line, or stays at zero past a barrier.
     """
     nodes = axis.nodes
-    gaps = jnp.diff(nodes)[:, None]
+    gaps = axis.gaps[:, None]
     excess = jumps.excess(nodes, nodes[:, None])
     mean = nodes * jumps.transform(jnp.ones(())) if jumps.multiplicative else nodes + jumps.mean
     lowest = jnp.where(axis.on_barrier[0], excess[0], mean - nodes[0])
     highest = jnp.where(axis.on_barrier[1], excess[-1], 0)
     # The expected share of each cell that lies below the landing point.
-    crossed = -jnp.diff(excess.at[0].set(lowest).at[-1].set(highest), axis=0) / gaps
+    past = jnp.arange(len(nodes))[:, None] >= axis.last
+    crossed = -jnp.diff(jnp.where(past, highest, excess.at[0].set(lowest)), axis=0) / gaps
     ones = jnp.ones((1, len(nodes)))
     weights = -jnp.diff(jnp.concatenate([ones, crossed, 0 * ones]), axis=0)
     # A principle weighs outcomes exponentially, so rounding noise must not pass for one.

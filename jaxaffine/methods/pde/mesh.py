@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ...core.inputs import Scalar
+from ...core.interpolation import count_below
 from ...core.numerics import frozen, safe_divide
 from ..base import Problem
 from ..coordinates import Coordinates
@@ -18,19 +20,32 @@ REFINEMENT = 4
 
 
 class Axis(NamedTuple):
-    """The nodes of one factor. They ride its mean drift, which the scheme then need not carry."""
+    """The nodes of one factor. They ride its mean drift, which the scheme then need not carry.
+
+    The nodes after `last` are copies of it, which pad a coarse axis to the length of the finest.
+    """
 
     nodes: Float[Array, " nodes"]
     on_kink: Bool[Array, " nodes"]
     on_barrier: Bool[Array, " 2"]
     growth: Scalar
     velocity: Scalar
+    last: Int[Array, ""]
 
     def at(self, time: ArrayLike) -> Float[Array, " nodes"]:
         return self.nodes * jnp.exp(self.growth * time) + self.velocity * time
 
-    def every(self, stride: int) -> "Axis":
-        return self._replace(nodes=self.nodes[::stride], on_kink=self.on_kink[::stride])
+    @property
+    def gaps(self) -> Float[Array, " nodes-1"]:
+        gaps = jnp.diff(self.nodes)
+        return jnp.where(gaps > 0, gaps, 1)
+
+    def coarsened(self, strides: np.ndarray) -> "Axis":
+        """A stack of axes, one for each stride."""
+        cells = len(self.nodes) - 1
+        picks = np.minimum(strides[:, None] * np.arange(cells + 1), cells)
+        shared = (jnp.broadcast_to(x, strides.shape + x.shape) for x in self[2:-1])
+        return Axis(self.nodes[picks], self.on_kink[picks], *shared, jnp.asarray(cells // strides))
 
 
 def make_axis(
@@ -83,7 +98,8 @@ def make_axis(
             moved = level - jax.lax.stop_gradient(level)
             nodes = nodes.at[end].add(jnp.where(on_barrier[end], moved, 0))
     growth, velocity = jnp.where(own.positive, speed, 0), jnp.where(own.positive, 0, speed)
-    return Axis(nodes, on_kink, on_barrier, growth, velocity), (jumps & felt).any()
+    axis = Axis(nodes, on_kink, on_barrier, growth, velocity, jnp.asarray(cells))
+    return axis, (jumps & felt).any()
 
 
 def _cut_at_barriers(
@@ -159,7 +175,7 @@ def _place_nodes(
     move = moves[below] + (moves[above] - moves[below]) * share**2 * (3 - 2 * share)
     target = table[0] + unit * (index + move)
 
-    cell = jnp.clip(jnp.searchsorted(table, target, method="scan_unrolled"), 1, len(table) - 1)
+    cell = jnp.clip(count_below(table, target), 1, len(table) - 1)
     low, high = samples[cell - 1], samples[cell]
     places = low + (high - low) * (target - table[cell - 1]) / (table[cell] - table[cell - 1])
 

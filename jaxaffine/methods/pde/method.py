@@ -18,12 +18,12 @@ from ..coordinates import coordinates_of
 from ..reach import Reach, find_reach
 from ..timeline import event_dates, make_timeline
 from .grid import Grid
-from .mesh import REFINEMENT, make_axis
+from .mesh import REFINEMENT, Axis, make_axis
 from .scheme import Scheme, march
 from .surface import Surface
 
 # By the number of factors: nodes on each axis, time steps, and the width of the domain.
-_DEFAULTS = {1: (320, 96, 5.5), 2: (96, 40, 4.5), 3: (40, 24, 4.0)}
+_DEFAULTS = {1: (320, 96, 5.5), 2: (72, 32, 4.5), 3: (40, 24, 4.0)}
 _MOST_BYTES = 4e9
 
 _ONCE = (
@@ -33,7 +33,7 @@ _ONCE = (
 
 
 class _Plan(NamedTuple):
-    schemes: list[Scheme]
+    scheme: Scheme
     reach: Reach
     width: Scalar
     is_rough: Bool[Array, ""]
@@ -123,39 +123,29 @@ class PDE(AbstractMethod):
         made = [make_axis(problem, coordinates, reach, *pair) for pair in enumerate(cells)]
         dates = event_dates(problem)
         timeline = make_timeline(dates, steps, least=max(steps // len(dates) // 2, 1), power=0.5)
-        schemes = [
-            Scheme(
-                problem,
-                [axis.every(REFINEMENT // refinement) for axis, _ in made],
-                timeline,
-                refinement,
-                reach.rate,
-                self.monotone,
-            )
-            for refinement in (1, 2, REFINEMENT)
-        ]
+        scheme = Scheme(problem, [axis for axis, _ in made], timeline, reach.rate, self.monotone)
         # Where the payoff jumps, a switching control costs the scheme an order.
         jumps = jnp.stack([jump for _, jump in made]).any() & (not model._is_known)
-        return _Plan(schemes, reach, width, jumps | self.monotone)
+        return _Plan(scheme, reach, width, jumps | self.monotone)
 
     def _surface(self, problem: Problem) -> Surface:
-        return Surface(self._plan(problem).schemes[-1])
+        return Surface(self._plan(problem).scheme)
 
     def _estimate(self, problem: Problem, order: int) -> Estimate:
         plan = self._plan(problem)
-        solutions = [march(scheme)[0] for scheme in plan.schemes]
-        solved = plan.schemes[0].problem
+        solutions = march(plan.scheme)[0]
+        solved = plan.scheme.problem
 
         def values(state: Vector) -> Array:
-            later = [
-                interpolate([axis.nodes for axis in scheme.axes], solution, state, points=6)
-                for scheme, solution in zip(plan.schemes, solutions, strict=True)
-            ]
-            return _settle(solved, state, jnp.stack(later))
+            def read(axes: list[Axis], solution: Array) -> Scalar:
+                nodes, lasts = [axis.nodes for axis in axes], [axis.last for axis in axes]
+                return interpolate(nodes, solution, state, points=6, lasts=lasts)
+
+            return _settle(solved, state, jax.vmap(read)(plan.scheme.levels, solutions))
 
         levels = differentiate(values, problem.state, order)
         price = jax.tree.map(lambda level: _extrapolate(level, plan.is_rough), levels)
-        nodes = [axis.nodes for axis in plan.schemes[-1].axes]
+        nodes = [axis.nodes for axis in plan.scheme.axes]
         jumps = problem.jump_outcomes(
             lambda state: interpolate(nodes, solutions[-1], state, points=2), problem.state
         )
@@ -174,7 +164,7 @@ class PDE(AbstractMethod):
             require(plan.width > 0, "The width of the grid must be positive.", plan.width),
             require(~(tail > 0.05 * size + 1e-4 * jnp.minimum(largest, 1)), escape, status=status),
             require(
-                ~(error.value > 0.05 * size + 1e-6 * largest + tail),
+                ~(error.value > 0.05 * size + 3e-3 * jnp.abs(finest).mean() + tail),
                 advice,
                 levels.value[-1] * problem.side,
                 error.value,
@@ -207,7 +197,7 @@ def _disagreement(levels: Array, is_rough: Array) -> Array:
     coarse, middle, fine = levels
     # The second term guards against the first vanishing by chance.
     defect = jnp.abs(4 * (fine - middle) - (middle - coarse)) / 3
-    smooth = defect * 0.6 + jnp.abs(fine - middle) / 30
+    smooth = defect * 0.7 + jnp.abs(fine - middle) / 30
     rough = jnp.abs(_extrapolate(levels, is_rough) - (2 * fine - middle)) + smooth / 3
     return jnp.where(is_rough, rough, smooth) + 64 * epsilon() * jnp.abs(fine)
 
@@ -215,7 +205,7 @@ def _disagreement(levels: Array, is_rough: Array) -> Array:
 def _tail_error(problem: Problem, plan: _Plan) -> Scalar:
     """The grid takes the price as linear at its edges. This weighs how far the payoff is not."""
     errors = []
-    for factor, axis in enumerate(plan.schemes[0].axes):
+    for factor, axis in enumerate(plan.scheme.axes):
         nodes, gap = axis.at(problem.contract.maturity), max(len(axis.nodes) // 40, 1)
         levels = nodes[jnp.array([[0, gap, 2 * gap], [-1, -1 - gap, -1 - 2 * gap]])]
 
@@ -231,9 +221,9 @@ def _tail_error(problem: Problem, plan: _Plan) -> Scalar:
 
 def _typical_size(plan: _Plan, values: Array, state: Vector) -> Scalar:
     """The mean size of the price over the densest part of the grid, around the state."""
-    grid = Grid.at(plan.schemes[-1].axes, jnp.zeros(()))
+    grid = Grid.at(plan.scheme.axes, jnp.zeros(()))
     near = jnp.ones((), bool)
-    for stencil, axis in zip(grid.stencils, plan.schemes[-1].axes, strict=True):
+    for stencil, axis in zip(grid.stencils, plan.scheme.axes, strict=True):
         count = len(axis.nodes)
         offsets = jnp.arange(count) - jnp.sum(axis.nodes < state[stencil.axis])
         near &= (jnp.abs(offsets) < count // 5).reshape(stencil.left.shape)

@@ -22,6 +22,7 @@ class Surface(eqx.Module):
     table: Float[Array, "steps 2 ..."]
 
     def __init__(self, scheme: Scheme) -> None:
+        scheme = scheme._replace(refinements=scheme.refinements[-1:])
         steps = scheme.steps
         self.axes = scheme.axes
         self.times = jnp.stack([steps.start, steps.end], axis=1)
