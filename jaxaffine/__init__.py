@@ -23,7 +23,7 @@ from .claims import (
 )
 from .core.status import Status
 from .fitting import Estimate, estimate
-from .hedging import Hedge, hedge
+from .hedging import Backtest, Hedge, backtest, hedge
 from .methods import PDE, AbstractMethod, LearnedControl, MonteCarlo, Riccati
 from .models import (
     CIR,
@@ -45,7 +45,23 @@ from .models import (
     Shifted,
     Vasicek,
 )
-from .pricing import Bounds, Greeks, expectation, greeks, price
+from .pricing import (
+    Bounds,
+    Greeks,
+    ImpliedVol,
+    Paths,
+    Solution,
+    expectation,
+    greeks,
+    implied_vol,
+    learn_control,
+    price,
+    shift_to_curve,
+    simulate,
+    solve,
+    worst_case_paths,
+    yield_curve,
+)
 from .sweeps import sweep
 from .uncertainty import Ellipsoid, Interval, Piecewise, forward_curve
 
@@ -58,6 +74,7 @@ __all__ = [
     "Affine",
     "American",
     "Asian",
+    "Backtest",
     "Bermudan",
     "BlackScholes",
     "BondCall",
@@ -81,6 +98,7 @@ __all__ = [
     "Greeks",
     "Hedge",
     "Heston",
+    "ImpliedVol",
     "IncompleteMarket",
     "Interval",
     "ItoTransform",
@@ -93,18 +111,28 @@ __all__ = [
     "NormalJumps",
     "Outcomes",
     "PathDependent",
+    "Paths",
     "Piecewise",
     "Put",
     "Riccati",
     "Shifted",
+    "Solution",
     "Status",
     "Vasicek",
     "ZeroCouponBond",
+    "backtest",
     "estimate",
     "expectation",
     "forward_curve",
     "greeks",
     "hedge",
+    "implied_vol",
+    "learn_control",
     "price",
+    "shift_to_curve",
+    "simulate",
+    "solve",
     "sweep",
+    "worst_case_paths",
+    "yield_curve",
 ]

@@ -1,5 +1,6 @@
 """The optimal hedge and its back-test."""
 
+from .backtest import Backtest, backtest
 from .hedge import Hedge, hedge
 
-__all__ = ["Hedge", "hedge"]
+__all__ = ["Backtest", "Hedge", "backtest", "hedge"]

@@ -9,17 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..claims import AbstractClaim
-from ..core.inputs import Numbers, Scalar, Vector, as_choice
+from ..core.inputs import Numbers, Scalar, Vector
 from ..core.numerics import frozen
 from ..core.status import Check
 from ..methods import AbstractMethod
 from ..methods.base import Problem
 from ..models import AbstractModel, Derivatives, IncompleteMarket
 from ..models.base import HedgeTerms
-from ..pricing.engine import evaluate, on_side, solve_side
+from ..pricing.engine import as_side, evaluate, on_side, solve_side
 from ..pricing.results import AbstractResult
-
-SIDES = {"upper": 1.0, "lower": -1.0}
 
 
 class Hedge(AbstractResult):
@@ -69,7 +67,7 @@ def hedge(
     >>> print(held.correlation.round(3), held.confidence.round(3))
     [0.767] [0.391]
     """
-    task = jax.tree_util.Partial(_hedge, jnp.asarray(SIDES[as_choice(side, "side", SIDES)]))
+    task = eqx.Partial(_hedge, as_side(side))
     return evaluate(task, model, claim, state, method=method, key=key, throw=throw)
 
 

@@ -148,6 +148,17 @@ class IncompleteMarket(AbstractModel):
             root=market.root,
         )
 
+    def _real_world(self, time: Scalar, state: Vector, price: Derivatives) -> Dynamics:
+        market = self._geometry(time, state)
+        return Dynamics(
+            drift=market.drift * market.scale,
+            covariance=market.covariance,
+            rate=market.rate,
+            intensity=worst_intensity(self.jumps, time, price),
+            scale=market.scale,
+            root=market.root,
+        )
+
     def sharpe_ratio(self, state: Any, time: ArrayLike = 0.0) -> Scalar:
         """The best Sharpe ratio of the traded assets, which `k` must exceed."""
         point = jnp.atleast_1d(jnp.asarray(state, dtype=float))

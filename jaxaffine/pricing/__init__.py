@@ -1,6 +1,26 @@
 """Prices, expectations and greeks; the choice of method; results."""
 
+from .curves import shift_to_curve, yield_curve
+from .implied import ImpliedVol, implied_vol
 from .price import expectation, greeks, price
 from .results import Bounds, Greeks
+from .simulation import Paths, learn_control, simulate, worst_case_paths
+from .solution import Solution, solve
 
-__all__ = ["Bounds", "Greeks", "expectation", "greeks", "price"]
+__all__ = [
+    "Bounds",
+    "Greeks",
+    "ImpliedVol",
+    "Paths",
+    "Solution",
+    "expectation",
+    "greeks",
+    "implied_vol",
+    "learn_control",
+    "price",
+    "shift_to_curve",
+    "simulate",
+    "solve",
+    "worst_case_paths",
+    "yield_curve",
+]

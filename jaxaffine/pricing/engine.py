@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ..claims import AbstractClaim
 from ..claims.base import as_claim
 from ..core.functions import capture
-from ..core.inputs import Scalar, Vector
+from ..core.inputs import Scalar, Vector, as_choice
 from ..core.numerics import frozen
 from ..core.status import Check, Report, Status, require
 from ..methods import AbstractMethod
@@ -37,10 +37,18 @@ def evaluate(
     key: PRNGKeyArray | None,
     throw: bool,
     discounted: bool = True,
+    alone: bool = False,
 ) -> Result:
-    """Run `task` on every element. It must be a pytree or hashable, to be compiled once."""
+    """Run `task` on every element. It must be a pytree or hashable, to be compiled once.
+
+    With `alone` there must be one element only.
+    """
     model, claim = validation.as_model(model), as_claim(claim)
     states = validation.as_states(model, state)
+    if alone and (batch := Batch(claim, states).shape):
+        raise ValueError(
+            f"This takes one claim and one state; got a batch of shape {batch}. Use jax.vmap."
+        )
     shape = states.shape[-1:] if model.state_shape else ()
     model, claim = capture((model if discounted else model._undiscounted(), claim), shape)
     result, report = _compiled(
@@ -89,6 +97,10 @@ def _compiled(
         return result, report
 
     return batch.map(element, chosen._batch_size(example))
+
+
+def as_side(side: str) -> Scalar:
+    return jnp.asarray(1.0 if as_choice(side, "side", ("upper", "lower")) == "upper" else -1.0)
 
 
 def on_side(problem: Problem, side: Scalar | float) -> Problem:

@@ -10,9 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ...core.inputs import Scalar, Vector, as_choice, as_count
 from ...core.numerics import differentiable_once, frozen, safe_divide, with_tangent
-from ...core.status import Check, Status, require
 from ...models import Derivatives
-from ...uncertainty import at
 from ..base import AbstractMethod, Estimate, Problem
 from ..coordinates import coordinates_of
 from ..pde import PDE
@@ -109,8 +107,8 @@ class MonteCarlo(AbstractMethod):
         surface = source._surface(problem)
 
         def on_grid(time: Scalar, state: Vector, memories: Memories) -> Derivatives:
-            jumps = problem.jump_outcomes(lambda landed: surface(time, landed).value, state)
-            return dataclasses.replace(surface(time, state), jumps=jumps)
+            jumps = problem.jump_outcomes(lambda landed: surface(time, landed)[0].value, state)
+            return dataclasses.replace(surface(time, state)[0], jumps=jumps)
 
         return on_grid
 
@@ -153,7 +151,7 @@ class MonteCarlo(AbstractMethod):
         error = jax.tree.map(lambda s: s.std(axis=0, ddof=1) / len(s) ** 0.5, frozen(samples))
         memories = tuple(leg._memory(problem.native(state)) for leg in problem.contract.legs)
         jumps = control(*frozen((jnp.zeros(()), state, memories))).jumps
-        return Estimate(dataclasses.replace(price, jumps=jumps), error, _step_checks(simulation))
+        return Estimate(dataclasses.replace(price, jumps=jumps), error, simulation.checks())
 
 
 def _mean(simulation: Simulation, control: Control, key: PRNGKeyArray, points: int) -> Scalar:
@@ -174,7 +172,7 @@ def _mean(simulation: Simulation, control: Control, key: PRNGKeyArray, points: i
 
 def _bumps(simulation: Simulation) -> tuple[Vector, Vector]:
     """How far a difference may move each factor down, and up."""
-    problem, own, _, spread = frozen(simulation)
+    problem, own, _, spread, _ = frozen(simulation)
     state = problem.state
     spread = jnp.where(own.positive, jnp.minimum(spread, 1), spread)
     up = own.level(own.of(state) + 0.05 * spread) - state
@@ -191,27 +189,6 @@ def _difference(
     down, up = bumps
     values = jax.lax.map(function, state + jnp.concatenate([jnp.diag(up), -jnp.diag(down)]))
     return safe_divide((values[: len(state)] - values[len(state) :]).T, up + down).T
-
-
-def _step_checks(simulation: Simulation) -> list[Check]:
-    problem, _, timeline, _ = frozen(simulation)
-    steps = timeline.steps()
-    longest, status = jnp.max(steps.end - steps.start), Status.NOT_CONVERGED
-    checks, detail = [], "A step covers {:.3g} of them."
-    if not problem.model._is_lognormal:
-
-        def drift(state: Vector, side: Scalar) -> Vector:
-            return problem.dynamics(jnp.zeros(()), state, problem.shaped_price(side, 0.0)).drift
-
-        slopes = jax.vmap(jax.jacfwd(drift), (None, 0))(problem.state, jnp.array([-1.0, 1.0]))
-        pace = longest * jnp.abs(jnp.diagonal(slopes, axis1=1, axis2=2)).max()
-        message = "The steps are longer than the time of mean reversion; raise steps in MonteCarlo."
-        checks.append(require(~(pace > 1), message, pace, status=status, detail=detail))
-    if (jumps := problem.model._jumps) is not None:
-        count = longest * jax.vmap(lambda time: at(jumps.intensity, time).high)(steps.start).max()
-        message = "The steps are too long for so many jumps; raise steps in MonteCarlo."
-        checks.append(require(count <= 0.5, message, count, status=status, detail=detail))
-    return checks
 
 
 def _power_below(count: int) -> int:

@@ -39,6 +39,7 @@ def move(
     price: Derivatives,
     normals: Vector,
     uniforms: Float[Array, " uniforms"],
+    weighted: bool = True,
 ) -> Motion:
     """Half the drift, the noise, then the other half: exact for lognormal factors, and of second
     order in the drift otherwise."""
@@ -65,7 +66,7 @@ def move(
     variance *= length
     if exact:
         after, likelihood = _jump(
-            problem, early, shifted(state, velocity * length + noise), length, uniforms
+            problem, early, shifted(state, velocity * length + noise), length, uniforms, weighted
         )
         stations = (state, early), (after, early)
         return Motion(after, noise, variance, velocity, likelihood, stations)
@@ -75,7 +76,7 @@ def move(
         lambda: _kept_positive(before, variance, noise),
         shifted(before, noise),
     )
-    after, likelihood = _jump(problem, early, after, length, uniforms)
+    after, likelihood = _jump(problem, early, after, length, uniforms, weighted)
     late, velocity, _, _ = look(after)
     stations = (before, early), (after, late)
     return Motion(
@@ -101,7 +102,12 @@ def _kept_positive(mean: Vector, variance: Vector, noise: Vector) -> Vector:
 
 
 def _jump(
-    problem: Problem, chosen: Dynamics, state: Vector, length: Scalar, uniforms: Array
+    problem: Problem,
+    chosen: Dynamics,
+    state: Vector,
+    length: Scalar,
+    uniforms: Array,
+    weighted: bool,
 ) -> tuple[Vector, Scalar]:
     """The state after this step's jumps, and the likelihood ratio that carries their rate."""
     if (jumps := problem.model._jumps) is None:
@@ -109,7 +115,7 @@ def _jump(
     # A principle may give each bin of sizes a rate of its own.
     rates = jnp.broadcast_to(jnp.maximum(chosen.intensity, 0), (BINS,))
     # Drawing some jumps even at a rate of zero keeps the derivative in that rate.
-    least = safe_divide(0.05, problem.contract.maturity) + 1e-12
+    least = safe_divide(0.05 * weighted, problem.contract.maturity) + 1e-12
     drawn = jax.lax.stop_gradient(jnp.maximum(rates, least))
     mean, order = drawn.mean() * jax.lax.stop_gradient(length), jnp.arange(MOST_JUMPS)
     chances = jnp.exp(-mean) * jnp.cumprod(jnp.where(order > 0, mean / jnp.maximum(order, 1), 1))

@@ -10,8 +10,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ...claims.base import AbstractLeg
 from ...claims.contract import Move
 from ...core.inputs import Scalar, Vector
-from ...core.numerics import exprel, safe_divide, safe_sqrt, with_tangent
+from ...core.numerics import exprel, frozen, safe_divide, safe_sqrt, with_tangent
+from ...core.status import Check, Status, require
 from ...models import Derivatives
+from ...uncertainty import at
 from ..base import Problem
 from ..coordinates import Coordinates
 from ..timeline import Steps, Timeline
@@ -39,6 +41,8 @@ class Simulation(NamedTuple):
     coordinates: Coordinates
     timeline: Timeline
     spread: Vector
+    # Whether rare jumps are drawn more often, and weighted to make up for it.
+    weighted: bool = True
 
     def run(
         self,
@@ -82,6 +86,29 @@ class Simulation(NamedTuple):
             walker = _each(lambda *path: self._paid(steps.end[-1], *path))(walker, lateness)
         return walker, kept
 
+    def checks(self) -> list[Check]:
+        """That the steps are short enough for the model."""
+        problem, timeline = frozen((self.problem, self.timeline))
+        steps = timeline.steps()
+        longest, status = jnp.max(steps.end - steps.start), Status.NOT_CONVERGED
+        checks, detail = [], "A step covers {:.3g} of them."
+        if not problem.model._is_lognormal:
+
+            def drift(state: Vector, side: Scalar) -> Vector:
+                return problem.dynamics(jnp.zeros(()), state, problem.shaped_price(side, 0.0)).drift
+
+            slopes = jax.vmap(jax.jacfwd(drift), (None, 0))(problem.state, jnp.array([-1.0, 1.0]))
+            pace = longest * jnp.abs(jnp.diagonal(slopes, axis1=1, axis2=2)).max()
+            message = "The steps are longer than the time of mean reversion; raise steps."
+            checks.append(require(~(pace > 1), message, pace, status=status, detail=detail))
+        if (jumps := problem.model._jumps) is not None:
+            count = (
+                longest * jax.vmap(lambda time: at(jumps.intensity, time).high)(steps.start).max()
+            )
+            message = "The steps are too long for so many jumps; raise steps."
+            checks.append(require(count <= 0.5, message, count, status=status, detail=detail))
+        return checks
+
     def _walk(
         self, control: Control, step: Steps, walker: Walker, normals: Vector, uniforms: Array
     ) -> tuple[Walker, Motion]:
@@ -90,7 +117,17 @@ class Simulation(NamedTuple):
         # By the envelope theorem, a first derivative may hold the control.
         price = control(*jax.lax.stop_gradient((middle, state, walker.memories)))
         price = jax.lax.stop_gradient(price)
-        motion = move(problem, self.coordinates, middle, length, state, price, normals, uniforms)
+        motion = move(
+            problem,
+            self.coordinates,
+            middle,
+            length,
+            state,
+            price,
+            normals,
+            uniforms,
+            self.weighted,
+        )
 
         decay = length * sum(own.rate + own.hazard for _, own in motion.stations) / 2
         decay += problem.log_discount(step.start) - problem.log_discount(step.end)

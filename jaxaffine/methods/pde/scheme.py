@@ -23,7 +23,7 @@ from .tridiagonal import shift
 
 
 class Scheme(NamedTuple):
-    """`axes` are the finest. The interest `rate` is left out of the equation and applied exactly."""
+    """`axes` are the finest. The interest `rate` is kept out of the equation, and exact."""
 
     problem: Problem
     axes: list[Axis]

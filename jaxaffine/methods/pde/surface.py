@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ...core.inputs import Scalar, Vector
@@ -10,40 +11,49 @@ from ...core.interpolation import interpolate
 from ...core.numerics import safe_divide
 from ...models import Derivatives
 from .grid import Grid
-from .mesh import Axis
+from .mesh import REFINEMENT, Axis
 from .scheme import Scheme, march
 
 
 class Surface(eqx.Module):
-    """Value, delta and gamma, packed on the last axis, at both ends of every time step."""
+    """Value, delta, gamma and error, packed on the last axis, at both ends of every time step."""
 
     axes: list[Axis]
     times: Float[Array, "steps 2"]
     table: Float[Array, "steps 2 ..."]
 
     def __init__(self, scheme: Scheme) -> None:
-        scheme = scheme._replace(refinements=scheme.refinements[-1:])
-        steps = scheme.steps
-        self.axes = scheme.axes
-        self.times = jnp.stack([steps.start, steps.end], axis=1)
-        _, kept = march(scheme, keep=True)
+        scheme = scheme._replace(refinements=(REFINEMENT // 2, REFINEMENT))
+        steps, (_, kept) = scheme.steps, march(scheme, keep=True)
         assert kept is not None
+        split = len(steps.start) // 3
+        coarse, fine = jnp.split(jnp.stack(kept, axis=1), [split])
+        self.axes = scheme.axes
+        self.times = jnp.stack([steps.start, steps.end], axis=1)[split:]
 
-        def pack(time: Scalar, values: Array) -> Array:
+        # The gap to the grid of half the size, at the nearest point that the two share.
+        halves = np.ix_(np.arange(len(fine)) // 2, *(np.arange(n) // 2 for n in fine.shape[2:]))
+        gaps = jnp.abs(fine[:, 0][tuple(2 * index for index in halves)] - coarse[:, 0][halves])
+
+        def pack(time: Scalar, values: Array, error: Array) -> Array:
             price = Grid.at(scheme.axes, time).derivatives(values, favour_noise=True)
-            parts = [values[None], price.delta, price.gamma.reshape(-1, *values.shape)]
+            parts = [values[None], price.delta, price.gamma.reshape(-1, *values.shape), error[None]]
             return jnp.moveaxis(jnp.concatenate(parts), 0, -1)
 
-        self.table = jax.vmap(jax.vmap(pack))(self.times, jnp.stack(kept, axis=1))
+        self.table = jax.vmap(jax.vmap(pack, (0, 0, None)))(self.times, fine, gaps)
 
-    def __call__(self, time: Scalar, state: Vector) -> Derivatives:
-        """Interpolate linearly. A payment dated `time` is already made, except at maturity."""
+    def __call__(self, time: Scalar, state: Vector, points: int = 2) -> tuple[Derivatives, Scalar]:
+        """The price and its error. A payment dated `time` is already made, except at maturity.
+
+        Beyond the grid the price goes on in a straight line.
+        """
         step = jnp.clip(jnp.sum(self.times[:, 0] <= time) - 1, 0, None)
         start, end = self.times[step]
         share = jnp.clip(safe_divide(time - start, end - start), 0, 1)
         table = (1 - share) * self.table[step, 0] + share * self.table[step, 1]
         nodes = [axis.at(jnp.clip(time, start, end)) for axis in self.axes]
         inside = jnp.stack([jnp.clip(x, n[0], n[-1]) for x, n in zip(state, nodes, strict=True)])
-        packed, size = interpolate(nodes, table, inside, points=2), len(nodes)
-        delta, gamma = packed[1 : 1 + size], packed[1 + size :].reshape(size, size)
-        return Derivatives(packed[0] + jnp.sum(delta * (state - inside)), delta, gamma)
+        packed, size = interpolate(nodes, table, inside, points=points), len(nodes)
+        delta, gamma = packed[1 : 1 + size], packed[1 + size : -1].reshape(size, size)
+        value = packed[0] + jnp.sum(delta * (state - inside))
+        return Derivatives(value, delta, gamma), jnp.abs(packed[-1])

@@ -1,0 +1,66 @@
+"""Timing that treats the library and its peer alike: warmed up, repeated, and in one run."""
+
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+
+
+class Timing(NamedTuple):
+    """Seconds. `first` includes compilation, and `cores` is CPU time over wall time."""
+
+    median: float
+    fastest: float
+    slowest: float
+    first: float
+    cores: float
+    result: Any
+
+    def __str__(self) -> str:
+        spread = f"{seconds(self.fastest)} to {seconds(self.slowest)}"
+        return f"{seconds(self.median)} ({spread}; {self.cores:.1f} cores; first call {seconds(self.first)})"
+
+
+def measure(run: Callable[[], Any], repeats: int = 9) -> Timing:
+    def timed() -> tuple[float, Any]:
+        start = time.perf_counter()
+        result = jax.block_until_ready(run())
+        return time.perf_counter() - start, result
+
+    first, result = timed()
+    busy = time.process_time()
+    times = [timed()[0] for _ in range(repeats)]
+    cores = (time.process_time() - busy) / sum(times)
+    return Timing(statistics.median(times), min(times), max(times), first, cores, result)
+
+
+def seconds(value: float) -> str:
+    for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
+        if value >= size:
+            return f"{value / size:.3g} {unit}"
+    return f"{value * 1e9:.3g} ns"
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held so far."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 2**20 if sys.platform == "darwin" else peak / 2**10
+
+
+def report(name: str, figure: Any) -> None:
+    print(f"  {name:<58} {figure}", flush=True)
+
+
+def compare(name: str, ours: float, peer: float, target: float | None = None) -> None:
+    """Print how many times faster `ours` is, and whether that reaches the `target`."""
+    ratio = peer / ours
+    verdict = (
+        "" if target is None else f" (aim {target:g}: {'met' if ratio >= target else 'MISSED'})"
+    )
+    report(name, f"{ratio:.3g} times faster{verdict}")

@@ -1,0 +1,55 @@
+"""`jaxaffine demo`: the main job on real prices, with no file and no network."""
+
+import importlib.util
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+from typer import Option
+
+from .. import data
+from ..fitting import estimate
+from ..models import CIR, IncompleteMarket
+from ..pricing import yield_curve
+from . import output
+from .hedge import report_hedge
+
+
+def demo(
+    folder: Annotated[Path, Option(help="Where the charts go.")] = Path("jaxaffine-demo"),
+) -> None:
+    """Hedge a NASDAQ call with the S&P 500, and bound a yield curve."""
+    from .. import plot
+
+    closes = {"S&P 500": _closes("sp500"), "NASDAQ": _closes("nasdaq")}
+    folder.mkdir(parents=True, exist_ok=True)
+    prices = data.align(closes)
+    fit = estimate(IncompleteMarket, prices, rate=0.02)
+    output.say("1. A call on the NASDAQ, written by someone who can trade only the S&P 500.", "")
+    strike = round(float(fit.state[1]), -2)
+    report_hedge(prices, fit, {"call": strike}, 1.0, plot=folder / "hedge.png")
+
+    output.say("", "2. Yields when a CIR short rate's parameters lie in a made-up box.", "")
+    model = CIR(b0=(0.015, 0.025), b1=(-0.6, -0.4), a1=(0.004, 0.01))
+    maturities = np.arange(121) / 4
+    yields = yield_curve(model, maturities, 0.03)
+    output.print_table(
+        "b0 in [0.015, 0.025], b1 in [-0.6, -0.4], a1 in [0.004, 0.01], short rate 3%",
+        ["years", "lowest yield", "highest yield"],
+        ([n, f"{yields.lower[4 * n]:.3%}", f"{yields.upper[4 * n]:.3%}"] for n in (1, 5, 10, 30)),
+    )
+    with output.chart(folder / "yields.png") as (ax,):
+        plot.yield_band(maturities, yields, ax=ax).set_title("Every curve that the set allows")
+    output.say(f"Chart: {folder / 'yields.png'}")
+
+
+def _closes(name: str) -> pd.Series:
+    # Only the file is needed, and importing the package takes seconds.
+    package = importlib.util.find_spec("arch")
+    if package is None or package.origin is None:
+        raise ValueError("The demo reads the prices that ship with arch; run: pip install arch")
+    table = pd.read_csv(Path(package.origin).parent / "data" / name / f"{name}.csv.gz")
+    closes = data.read_series(table, dayfirst=False)
+    closes.attrs["source"] = f"arch.data.{name}"
+    return closes

@@ -1,0 +1,86 @@
+"""Tables, JSON, charts and progress. Text from a file is never read as markup."""
+
+import contextlib
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    pass
+
+_CHART_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+
+
+def plain(text: Any) -> Text:
+    return Text("".join(c if c.isprintable() else " " for c in str(text)))
+
+
+def say(*lines: str) -> None:
+    for line in lines:
+        Console(highlight=False).print(plain(line), soft_wrap=True)
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for index, name in enumerate(header):
+        table.add_column(plain(name), justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*map(plain, row))
+    say(title)
+    Console(highlight=False).print(table)
+
+
+def print_json(content: Mapping[str, Any]) -> None:
+    print(json.dumps(content, indent=2, default=lambda value: np.asarray(value).tolist()))
+
+
+def describe_source(report: Mapping[str, Any]) -> list[str]:
+    """What a reader took from a file, from its `attrs`."""
+    parts = [f"column {report['column']!r}"] if report.get("column") else []
+    parts += [f"in {report['unit']}" if report.get("unit") else "in the file's own unit"]
+    parts += [f"{report['first']} to {report['last']}"] if report.get("first") else []
+    line = f"{report.get('source') or 'Data'}: {', '.join(parts)}{describe_dropped(report)}."
+    return [line, *(f"  {note}" for note in report.get("notes", ()))]
+
+
+def describe_dropped(report: Mapping[str, Any]) -> str:
+    counts = [f"{count} ({reason})" for reason, count in report.get("dropped", {}).items()]
+    return f"; dropped {', '.join(counts)}" if counts else ""
+
+
+def check_chart_path(path: Path | None) -> None:
+    """Refuse a chart that could not be written, before any work is done."""
+    if path is not None and path.suffix.lower() not in _CHART_FORMATS:
+        raise ValueError(f"--plot needs a file ending in {', '.join(_CHART_FORMATS)}; got {path}.")
+    if path is not None and not path.parent.is_dir():
+        raise ValueError(f"--plot: the folder {path.parent} does not exist.")
+
+
+@contextlib.contextmanager
+def chart(path: Path, columns: int = 1) -> Iterator[list[Any]]:
+    """A row of axes, saved to `path` on leaving."""
+    from matplotlib.figure import Figure
+
+    figure: Figure = Figure(figsize=(5.2 * columns, 3.9), layout="constrained")
+    yield list(figure.subplots(1, columns, squeeze=False)[0])
+    figure.savefig(path, dpi=130)
+
+
+@contextlib.contextmanager
+def working(description: str) -> Iterator[None]:
+    """A progress bar on a terminal's standard error, for as long as the block runs."""
+    console = Console(stderr=True)
+    columns = TextColumn(description, markup=False), BarColumn(), TimeElapsedColumn()
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        bar.add_task("", total=None)
+        yield

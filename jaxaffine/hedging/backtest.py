@@ -1,0 +1,200 @@
+"""Running hedges along paths."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..claims import AbstractClaim
+from ..core.inputs import Numbers, Scalar, Vector, as_array, as_count, as_vector
+from ..core.numerics import epsilon
+from ..core.status import Check, Status, require
+from ..methods import PDE
+from ..methods.base import Problem
+from ..models import AbstractModel
+from ..pricing import Paths
+from ..pricing.engine import as_side, evaluate, on_side
+from ..pricing.results import AbstractResult
+from ..pricing.solution import BoundSurface, as_grid
+from ..pricing.validation import as_model, as_states, state_checks
+from ..uncertainty import at
+from .hedge import hedge_terms
+
+
+class Performance(AbstractResult):
+    """One strategy's profit and loss, discounted to the start, with the claim marked to the model.
+
+    The summary is of the last date. `shortfall` is the mean loss, counting gains as zero.
+    """
+
+    mean: Scalar
+    mean_error: Scalar
+    deviation: Scalar
+    shortfall: Scalar
+    worst: Scalar
+    costs: Float[Array, " paths"]
+    pnl: Float[Array, "paths dates"]
+
+
+class Backtest(AbstractResult):
+    """The `optimal` hedge, against its first two terms, its first alone, and no hedge."""
+
+    optimal: Performance
+    minimum_variance: Performance
+    delta: Performance
+    unhedged: Performance
+    price: Float[Array, " paths"]
+    times: Float[Array, " dates"]
+    status: Int[Array, ""]
+
+
+def backtest(
+    model: AbstractModel,
+    claim: AbstractClaim,
+    paths: Paths | Numbers,
+    times: Numbers | None = None,
+    *,
+    side: Literal["upper", "lower"] = "upper",
+    rebalance: int | Numbers = 1,
+    cost: Numbers = 0.0,
+    method: PDE | None = None,
+    throw: bool = True,
+) -> Backtest:
+    """Sell `claim` at its upper bound (or buy it at the lower), and hedge it along `paths`.
+
+    `paths` comes from `simulate` or `worst_case_paths`, or is an array of states, by path (if
+    there are several), date and factor, at `times` in years from zero. The equation is solved once,
+    around the first state. A holding depends only on the state of its own date, and a payment that
+    falls between two dates is made on the later.
+
+    `rebalance` is every how many dates to trade, or a true or false for each date. Each trade, the
+    last one that closes the position too, pays the share `cost` of its value.
+
+    >>> key, call = jax.random.key(0), ja.Call(100, 1)
+    >>> paths = ja.simulate(ja.BlackScholes(vol=0.15), 100, 1, key=key, steps=250)
+    >>> result = ja.backtest(ja.BlackScholes(vol=(0.1, 0.2)), call, paths)
+    >>> print(f"{result.optimal.mean:.0f}", bool(result.optimal.worst > 0))
+    2 True
+    """
+    if isinstance(paths, Paths):
+        paths, times = paths.states, paths.times if times is None else times
+    if times is None:
+        raise TypeError("An array of paths needs times: the years since the first date.")
+    times, states = as_vector(times, "times"), as_states(as_model(model), paths)
+    states = states[None] if states.ndim == 2 else states
+    if states.ndim != 3 or states.shape[1] != len(times) or len(times) < 2:
+        raise ValueError(
+            f"paths needs a state for each of the {len(times)} times, and two or more; got shape "
+            f"{np.shape(paths)}. The axes are path, date, factor."
+        )
+    if np.ndim(rebalance):
+        trades = jnp.asarray(rebalance)
+        if trades.shape != times.shape or trades.dtype != bool:
+            raise ValueError("rebalance must be a whole number, or a true or false for each date.")
+    else:
+        trades = jnp.arange(len(times)) % as_count(rebalance, "rebalance") == 0
+    task = eqx.Partial(_backtest, as_side(side), states, times, trades, as_array(cost, "cost"))
+    first = states[0, 0] if model.state_shape else states[0, 0, 0]
+    grid = as_grid(method)
+    return evaluate(task, model, claim, first, method=grid, key=None, throw=throw, alone=True)
+
+
+class _Book(eqx.Module):
+    """One path's accounts. Strategies are the first axis of the last three fields."""
+
+    discount: Scalar
+    alive: Bool[Array, ""]
+    paid: Scalar
+    holdings: Float[Array, "strategies traded"]
+    gains: Float[Array, " strategies"]
+    costs: Float[Array, " strategies"]
+
+
+def _backtest(
+    side: Scalar,
+    states: Array,
+    times: Array,
+    trades: Array,
+    cost: Array,
+    problem: Problem,
+    grid: Any,
+) -> tuple[Backtest, list[Check]]:
+    model, traded = problem.model, problem.model.n_traded
+    if problem.contract.exercise is not None or model._kills:
+        raise NotImplementedError("A back-test cannot follow early exercise, death or default.")
+    bound = BoundSurface(on_side(problem, side), grid)
+    problem, contract = bound._problem, bound._problem.contract
+    # A date that misses a payment's only by rounding is that date.
+    due = contract.dates * (1 - 16 * epsilon())
+
+    def settle(book: _Book, now: Vector, later: Vector, step: tuple) -> tuple[_Book, Array]:
+        before, time, after, trade = step
+        alive = book.alive & ~jnp.asarray(problem.is_knocked_out(now))
+        amounts = jnp.where(
+            (before < due) & (due <= time), contract.amounts(problem.native(now)), 0
+        )
+        paid = book.paid + jnp.where(alive, book.discount * amounts.sum(), 0)
+        running = alive & (time < due.max())
+        price, _ = bound._price(time * (1 + 16 * epsilon()), now)
+        terms = hedge_terms(problem, time, now, price)
+        parts = jnp.stack([terms.delta, terms.correlation, terms.confidence])
+        wanted = jnp.concatenate([jnp.cumsum(side * parts, axis=0)[::-1], jnp.zeros((1, traded))])
+        holdings = jnp.where(running, jnp.where(trade, wanted, book.holdings), 0)
+        turnover = jnp.abs((holdings - book.holdings) * now[:traded])
+        costs = book.costs + book.discount * jnp.sum(cost * turnover, axis=1)
+        balance = book.gains - costs - paid - jnp.where(running, book.discount * price.value, 0)
+
+        chosen, length = problem.dynamics(time, now, price), after - time
+        growth = problem.log_discount(after) - problem.log_discount(time)
+        rate = (chosen.rate + problem.dynamics((time + after) / 2, later, price).rate) / 2
+        discount = book.discount * jnp.exp(growth - rate * length)
+        dividend = at(getattr(model, "dividend", jnp.zeros(())), time).low
+        returns = discount * later * jnp.exp(dividend * length) - book.discount * now
+        flow = contract.flow(time, problem.native(now), 0.0, (time + after) / 2)
+        paid += jnp.where(alive, book.discount * flow * length, 0)
+        gains = book.gains + holdings @ returns[:traded]
+        return _Book(discount, alive, paid, holdings, gains, costs), balance
+
+    def advance(books: _Book, inputs: tuple) -> tuple[_Book, Array]:
+        return jax.vmap(settle, (0, 0, 0, None))(books, *inputs)
+
+    count, by_date = len(states), jnp.moveaxis(states, 1, 0)
+    zeros = jnp.zeros((count, 4))
+    books = _Book(
+        1 + zeros[:, 0], zeros[:, 0] == 0, zeros[:, 0], jnp.zeros((count, 4, traded)), zeros, zeros
+    )
+    steps = (
+        jnp.append(-1.0, times[:-1]),
+        times,
+        jnp.append(times[1:], times[-1]),
+        trades.at[0].set(True),
+    )
+    books, balances = jax.lax.scan(advance, books, (by_date, jnp.roll(by_date, -1, axis=0), steps))
+    opening = jax.vmap(lambda x: bound._price(times[0], x)[0].value + problem.due_today(x))(
+        by_date[0]
+    )
+    pnl = jnp.transpose(balances, (2, 1, 0)) + opening[:, None]
+
+    status = Status.INVALID_STATE
+    rising = (times[0] == 0) & (jnp.diff(times) > 0).all()
+    on_paths = jax.vmap(lambda x: state_checks(model, x))(states.reshape(-1, problem.size))
+    checks = [
+        require(rising, "times must start at zero and rise.", status=status),
+        require(cost >= 0, "cost must not be negative.", cost, status=status),
+        *(check.anywhere() for check in on_paths),
+        *bound._checks(),
+    ]
+    strategies = (_performance(pnl[i], books.costs[:, i]) for i in range(4))
+    return Backtest(*strategies, side * opening, times, jnp.int32(0)), checks
+
+
+def _performance(pnl: Float[Array, "paths dates"], costs: Float[Array, " paths"]) -> Performance:
+    final = pnl[:, -1]
+    deviation = final.std(ddof=1) if len(final) > 1 else jnp.zeros(())
+    shortfall = jnp.maximum(-final, 0).mean()
+    return Performance(
+        final.mean(), deviation / len(final) ** 0.5, deviation, shortfall, final.min(), costs, pnl
+    )

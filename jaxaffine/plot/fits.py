@@ -1,0 +1,42 @@
+"""Calibrations and sweeps."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..core.inputs import Numbers
+from .bands import band
+from .canvas import axes_or_new, label, literal
+
+
+def calibration_fit(
+    x: Numbers,
+    bounds: Any,
+    *,
+    bid: Numbers,
+    ask: Numbers,
+    ax: Axes | None = None,
+    xlabel: str = "strike",
+) -> Axes:
+    """The bounds of a fitted model, with a bar from bid to ask for each quote."""
+    ax = band(x, bounds, ax=ax, label="bounds", xlabel=xlabel)
+    bid, ask = np.asarray(bid), np.asarray(ask)
+    ax.errorbar(
+        np.asarray(x), (bid + ask) / 2, np.abs(ask - bid) / 2, fmt="k.", capsize=2, label="quotes"
+    )
+    return label(ax, xlabel, "price")
+
+
+def heat_map(dataset: Any, variable: str = "model_risk", *, ax: Axes | None = None) -> Axes:
+    """One `variable` of a sweep over two parameters. Select a slice of a larger one first."""
+    if variable not in dataset:
+        raise ValueError(f"The sweep has no {variable!r}; it has {', '.join(dataset.data_vars)}.")
+    values = dataset[variable].squeeze()
+    if values.ndim != 2:
+        raise ValueError(f"A heat map needs two dimensions; got {values.dims}. Use .sel(...).")
+    across, up = values.dims
+    ax = axes_or_new(ax)
+    mesh = ax.pcolormesh(values[across], values[up], values.T, shading="nearest")
+    ax.figure.colorbar(mesh, ax=ax, label=literal(variable))
+    return label(ax, across, up)

@@ -1,0 +1,53 @@
+"""Hedges, the worst drift behind them, and how they fare."""
+
+import jax.numpy as jnp
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..core.inputs import Numbers, as_vector
+from ..hedging import Backtest, Hedge
+from ..models import IncompleteMarket
+from .canvas import axes_or_new, label
+
+
+def hedge_terms(
+    x: Numbers, hedge: Hedge, *, asset: int = 0, ax: Axes | None = None, xlabel: str = "state"
+) -> Axes:
+    """The three terms of a batch of hedges, and their sum, in one traded `asset`."""
+    ax = axes_or_new(ax)
+    for name in ("delta", "correlation", "confidence"):
+        ax.plot(np.asarray(x), np.asarray(getattr(hedge, name))[:, asset], label=name)
+    ax.plot(np.asarray(x), np.asarray(hedge.total)[:, asset], "k--", label="total")
+    return label(ax, xlabel, "units held")
+
+
+def ellipsoid(
+    market: IncompleteMarket, state: Numbers, hedge: Hedge, *, ax: Axes | None = None
+) -> Axes:
+    """The drifts that nature may add to one traded and one untraded factor, and the worst one."""
+    point = as_vector(state, "state")
+    if market.k is None or len(point) != 2 or market.n_traded != 1:
+        raise ValueError("ellipsoid draws a market with a k, one traded and one untraded factor.")
+    geometry, angles = market._geometry(jnp.zeros(()), point), np.linspace(0, 2 * np.pi, 200)
+    circle = market.k * np.stack([np.cos(angles), np.sin(angles)])
+    outline = np.asarray(geometry.scale[:, None] * (geometry.root @ circle))
+    worst = np.asarray(hedge.drift_distortion)
+    ax = axes_or_new(ax)
+    ax.fill(*outline, alpha=0.2, label=f"drifts within k = {float(market.k):.3g}")
+    ax.axvline(worst[0], color="grey", linestyle=":", label="the traded asset earns the rate")
+    ax.plot(0, 0, "k+", label="estimate")
+    ax.plot(*worst, "o", color="C3", label="worst case")
+    return label(ax, "added to the traded drift", "added to the untraded drift")
+
+
+def pnl(result: Backtest, *, ax: Axes | None = None) -> Axes:
+    """The distribution of each strategy's final profit and loss."""
+    names = "optimal", "minimum_variance", "delta", "unhedged"
+    finals = {name: np.asarray(getattr(result, name).pnl[:, -1]) for name in names}
+    bins = np.histogram_bin_edges([], 60, np.quantile(list(finals.values()), [0.005, 0.995]))
+    ax = axes_or_new(ax)
+    for name, final in finals.items():
+        text = f"{name.replace('_', ' ')}: mean {final.mean():.3g}, deviation {final.std():.3g}"
+        ax.hist(final, bins.tolist(), histtype="step", linewidth=1.3, label=text)
+    ax.axvline(0, color="grey", linewidth=0.8)
+    return label(ax, "profit and loss", "paths")

@@ -1,0 +1,198 @@
+"""Paths under the worst case or under one model, and controls to keep."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from ..claims import AbstractClaim, ZeroCouponBond
+from ..core.functions import UserFunction, as_function
+from ..core.inputs import Numbers, Scalar, as_count, as_number
+from ..core.status import Check, require
+from ..methods import AbstractMethod, LearnedControl, MonteCarlo
+from ..methods.base import Problem
+from ..methods.montecarlo.motion import Motion
+from ..methods.montecarlo.paths import Control, Simulation, Walker
+from ..models import AbstractModel, Derivatives, Dynamics, IncompleteMarket
+from ..models.wrappers import AbstractWrapper
+from .choice import with_bond_tables
+from .engine import as_side, evaluate, on_side
+from .results import AbstractResult
+
+
+class Paths(AbstractResult):
+    """Independent paths. Each step has the `drift` and the `variance` that each factor had on it.
+
+    `values` is what each path was paid, discounted, and net of any penalty.
+    """
+
+    times: Float[Array, " dates"]
+    states: Float[Array, "paths dates ..."]
+    drift: Float[Array, "paths dates-1 ..."]
+    variance: Float[Array, "paths dates-1 ..."]
+    values: Float[Array, " paths"]
+    status: Int[Array, ""]
+
+
+def worst_case_paths(
+    model: AbstractModel,
+    claim: AbstractClaim,
+    state: Numbers,
+    *,
+    key: PRNGKeyArray,
+    side: Literal["upper", "lower"] = "upper",
+    paths: int = 256,
+    steps: int = 64,
+    control: Any = None,
+    throw: bool = True,
+) -> Paths:
+    """Paths under the model in the set that attains one bound. `control` is `MonteCarlo`'s.
+
+    >>> model = ja.BlackScholes(vol=(0.1, 0.2))
+    >>> paths = ja.worst_case_paths(model, ja.Call(100, 1), 100, key=jax.random.key(0), paths=3)
+    >>> paths.states.shape, round(float(paths.variance[0, 0]) ** 0.5, 6)
+    ((3, 65), 20.0)
+    """
+    task = eqx.Partial(_worst_paths, as_side(side), as_count(paths, "paths"))
+    method = MonteCarlo(steps=steps, control=control)
+    return evaluate(task, model, claim, state, method=method, key=key, throw=throw, alone=True)
+
+
+def simulate(
+    model: AbstractModel,
+    state: Numbers,
+    maturity: ArrayLike,
+    *,
+    key: PRNGKeyArray,
+    paths: int = 256,
+    steps: int = 64,
+    drift_distortion: Callable[[Scalar, Array], Any] | None = None,
+    throw: bool = True,
+) -> Paths:
+    """Paths under one model, with `drift_distortion(t, state)` added to its drift.
+
+    The model's parameters must be known. An `IncompleteMarket` moves with its real-world drift.
+    `values` holds each path's discount factor.
+
+    >>> paths = ja.simulate(ja.BlackScholes(vol=0, drift=0.05), 100, 1, key=jax.random.key(0))
+    >>> print(f"{paths.states[0, -1]:.3f}")
+    105.127
+    """
+    if drift_distortion is not None:
+        drift_distortion = as_function(drift_distortion, "drift_distortion", "time", "state")
+    task = eqx.Partial(_plain_paths, as_count(paths, "paths"))
+    bond, method = ZeroCouponBond(as_number(maturity, "maturity")), MonteCarlo(steps=steps)
+    world = _RealWorld(model, drift_distortion) if isinstance(model, AbstractModel) else model
+    return evaluate(task, world, bond, state, method=method, key=key, throw=throw, alone=True)
+
+
+def learn_control(
+    model: AbstractModel,
+    claim: AbstractClaim,
+    state: Numbers,
+    *,
+    key: PRNGKeyArray,
+    units: int = 24,
+    rounds: int = 8,
+    optimizer: Any = None,
+) -> LearnedControl:
+    """Fit the worst cases of both bounds once, for any number of `MonteCarlo(control=...)` prices.
+
+    A network of `units` smoothed calls is fitted in `rounds` of policy iteration, by any optax
+    `optimizer`. The result is a pytree of arrays.
+    """
+    settings = as_count(units, "units"), as_count(rounds, "rounds"), optimizer
+    task = eqx.Partial(_learned, *settings)
+    return evaluate(task, model, claim, state, method=MonteCarlo(), key=key, throw=True, alone=True)
+
+
+class _RealWorld(AbstractWrapper):
+    model: AbstractModel
+    distortion: UserFunction | None
+
+    def worst_case(self, time: Scalar, state: Array, price: Derivatives) -> Dynamics:
+        model = self.model
+        if isinstance(model, IncompleteMarket):
+            chosen = model._real_world(time, state, price)
+        else:
+            chosen = model.worst_case(time, state, price)
+        if self.distortion is None:
+            return chosen
+        return dataclasses.replace(chosen, drift=chosen.drift + self.distortion(time, state))
+
+    def checks(self, time: Scalar, state: Array) -> list[Check]:
+        # A market's paths need no price to exist.
+        checked = self.model.factors if isinstance(self.model, IncompleteMarket) else self.model
+        return checked.checks(time, state)
+
+    @property
+    def state_shape(self) -> tuple[int | None, ...]:
+        return self.model.state_shape
+
+    @property
+    def n_traded(self) -> int:
+        return self.model.n_traded
+
+    @property
+    def _is_lognormal(self) -> bool:
+        return self.model._is_lognormal and self.distortion is None
+
+    def _log_discount(self, time: Scalar, discounted: bool) -> ArrayLike:
+        return self.model._log_discount(time, discounted)
+
+
+def _worst_paths(side: Scalar, count: int, problem: Problem, method: Any) -> tuple[Paths, list]:
+    simulation = method._simulation(with_bond_tables(on_side(problem, side))[0])
+    return _recorded(simulation, method._control(simulation), count), simulation.checks()
+
+
+def _plain_paths(count: int, problem: Problem, method: Any) -> tuple[Paths, list[Check]]:
+    simulation, flat = method._simulation(problem), problem.shaped_price(0.0, 0.0)
+
+    def probe(time: Scalar, sign: Scalar) -> Array:
+        price = problem.shaped_price(sign, sign)
+        price = dataclasses.replace(price, gamma=sign * jnp.ones_like(price.gamma))
+        own = problem.dynamics(time, problem.state, price).in_levels()
+        return jnp.concatenate([own.drift, own.covariance.ravel(), own.intensity.ravel()])
+
+    ends = jax.vmap(jax.vmap(probe, (0, None)), (None, 0))
+    low, high = ends(simulation.timeline.steps().start, jnp.array([-1.0, 1.0]))
+    message = "simulate needs one model, not a set; give each parameter as a number."
+    checks = [require(low == high, message), *simulation.checks()]
+    return _recorded(simulation, lambda *_: flat, count), checks
+
+
+def _recorded(simulation: Simulation, control: Control, count: int) -> Paths:
+    problem, steps = simulation.problem, simulation.timeline.steps()
+    assert problem.key is not None
+
+    def record(walker: Walker, motion: Motion) -> tuple[Array, Array, Array]:
+        chosen = motion.stations[0][1]
+        variance = jnp.diagonal(chosen.covariance) * chosen.scale**2
+        return walker.state, chosen.drift, variance
+
+    keys = jax.random.split(jax.random.fold_in(problem.key, 2))
+    normals = jax.random.normal(keys[0], (len(steps.start), problem.size, count), jnp.float32)
+    last, (states, *others) = simulation._replace(weighted=False).run(
+        control, normals, keys[1], record
+    )
+    tracks = (jnp.concatenate([states, last.state[None]]), *others)
+    tracks = (jax.vmap(jax.vmap(problem.native))(jnp.moveaxis(x, -1, 0)) for x in tracks)
+    values = problem.side * (last.value + problem.due_today(problem.state))
+    values = jnp.where(problem.is_knocked_out(problem.state), 0, values)
+    return Paths(jnp.append(steps.start, steps.end[-1]), *tracks, values, jnp.int32(0))
+
+
+def _learned(
+    units: int, rounds: int, optimizer: Any, problem: Problem, method: AbstractMethod
+) -> tuple[LearnedControl, list[Check]]:
+    def fit(side: Scalar) -> Any:
+        own = with_bond_tables(on_side(problem, side))[0]
+        return MonteCarlo()._learned(own, units=units, rounds=rounds, optimizer=optimizer)
+
+    both = jax.vmap(fit)(jnp.array([1.0, -1.0]))
+    return LearnedControl(*(jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))), []

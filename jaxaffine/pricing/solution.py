@@ -1,0 +1,146 @@
+"""The bounds at every time and state."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..claims import AbstractClaim
+from ..core.inputs import Numbers, Scalar, Vector, as_array
+from ..core.numerics import frozen
+from ..core.status import Check, Status, require
+from ..methods import PDE, AbstractMethod
+from ..methods.base import Problem
+from ..methods.coordinates import coordinates_of
+from ..methods.pde.surface import Surface
+from ..methods.reach import find_reach
+from ..models import AbstractModel, Derivatives
+from .choice import with_bond_tables
+from .engine import evaluate, on_side
+from .results import AbstractResult
+from .validation import as_states
+
+
+class Point(AbstractResult):
+    """One bound at a time and state, with the `drift` and `covariance` that attain it there.
+
+    `error` is the gap to a grid of half the size, which is about three times the grid's own.
+    """
+
+    value: Float[Array, "*batch"]
+    error: Float[Array, "*batch"]
+    delta: Float[Array, "..."]
+    gamma: Float[Array, "..."]
+    drift: Float[Array, "..."]
+    covariance: Float[Array, "..."]
+
+
+class BoundSurface(eqx.Module):
+    """One bound over time and state."""
+
+    _problem: Problem
+    _surface: Surface
+
+    def __init__(self, problem: Problem, method: PDE) -> None:
+        self._problem, _ = with_bond_tables(problem)
+        self._surface = method._surface(self._problem)
+
+    def at(self, time: Numbers, state: Numbers) -> Point:
+        """Interpolate at times and states, which broadcast. Times are clipped to the claim's."""
+        return _read(self, as_array(time, "time"), as_states(self._problem.model, state))
+
+    def _price(self, time: Scalar, state: Vector) -> tuple[Derivatives, Scalar]:
+        """The price of the claim times its side, and its error."""
+        problem, surface = self._problem, self._surface
+        price, error = surface(time, state, points=4)
+        jumps = problem.jump_outcomes(lambda landed: surface(time, landed)[0].value, state)
+        alive = ~jnp.asarray(problem.is_knocked_out(state))
+        price = jax.tree.map(lambda x: jnp.where(alive, x, 0), price)
+        return dataclasses.replace(price, jumps=jumps), error
+
+    def _checks(self) -> list[Check]:
+        message = "The solution is not finite; bound the payoff, or guard its logarithms and roots."
+        holds = jnp.isfinite(self._surface.table[0]).all()
+        problem = frozen(self._problem)
+        own = problem.model._value_checks(problem.contract, problem.native(problem.state))
+        return [*own, require(holds, message, status=Status.NOT_FINITE)]
+
+
+@eqx.filter_jit
+def _read(bound: BoundSurface, times: Array, states: Array) -> Point:
+    problem = bound._problem
+
+    def point(time: Scalar, state: Vector) -> Point:
+        price, error = bound._price(time, state)
+        chosen, native = problem.dynamics(time, state, price).in_levels(), problem.native
+        value, delta, gamma = (problem.side * x for x in (price.value, price.delta, price.gamma))
+        twice = native(native(gamma)), native(native(chosen.covariance))
+        return Point(value, error, native(delta), twice[0], native(chosen.drift), twice[1])
+
+    shape = jnp.broadcast_shapes(times.shape, states.shape[:-1])
+    states = jnp.broadcast_to(states, (*shape, problem.size))
+    # Mapping in chunks bounds the memory of the slices that each time needs.
+    flat = jnp.broadcast_to(times, shape).ravel(), states.reshape(-1, problem.size)
+    if times.ndim:
+        points = jax.lax.map(lambda pair: point(*pair), flat, batch_size=64)
+    else:
+        points = jax.vmap(point, (None, 0))(times, flat[1])
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), points)
+
+
+class Solution(eqx.Module):
+    """Both bounds up to `maturity`. `likely` holds the lowest and the highest state within about
+    three standard deviations, the range worth looking at."""
+
+    lower: BoundSurface
+    upper: BoundSurface
+    maturity: Scalar
+    likely: Float[Array, "2 ..."]
+    status: Int[Array, ""]
+
+
+def solve(
+    model: AbstractModel,
+    claim: AbstractClaim,
+    state: Numbers,
+    *,
+    method: PDE | None = None,
+    discounted: bool = True,
+    throw: bool = True,
+) -> Solution:
+    """Value, delta, gamma and worst case of both bounds, at all times and states near `state`.
+
+    These come from the finest grid alone, so `price` is more accurate at today's state.
+
+    >>> fly = ja.Call(90, 0.25) - 2 * ja.Call(100, 0.25) + ja.Call(110, 0.25)
+    >>> upper = ja.solve(ja.BlackScholes(vol=(0.15, 0.25), rate=0.1), fly, 100).upper
+    >>> spots = jnp.array([85.0, 100.0, 115.0])
+    >>> print((jnp.sqrt(upper.at(0.1, spots).covariance) / spots).round(2))
+    [0.25 0.15 0.25]
+    """
+    settings: dict[str, Any] = {"key": None, "throw": throw, "discounted": discounted}
+    return evaluate(_solution, model, claim, state, method=as_grid(method), alone=True, **settings)
+
+
+def as_grid(method: Any) -> PDE:
+    if method is not None and not isinstance(method, PDE):
+        raise TypeError(f"Only PDE(...) gives the whole solution; got {type(method).__name__}.")
+    return PDE() if method is None else method
+
+
+def _solution(problem: Problem, method: AbstractMethod) -> tuple[Solution, list[Check]]:
+    both = eqx.filter_vmap(lambda side: BoundSurface(on_side(problem, side), as_grid(method)))(
+        jnp.array([-1.0, 1.0])
+    )
+    lower, upper = (
+        jax.tree.map(lambda x, i=i: x[i] if eqx.is_array(x) else x, both) for i in range(2)
+    )
+    coordinates = coordinates_of(problem)
+    edges = find_reach(problem, coordinates, 3.0).edges
+    likely = coordinates.level(jnp.stack([edges.min(axis=(0, 1)), edges.max(axis=(0, 1))]))
+    likely = jax.vmap(problem.native)(likely)
+    solution = Solution(lower, upper, problem.contract.maturity, likely, jnp.int32(0))
+    return solution, [*lower._checks(), *upper._checks()]
