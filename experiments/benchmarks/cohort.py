@@ -3,7 +3,8 @@
     python experiments/benchmarks/cohort.py [--lives 1000] [--periods 30] [--repeats 3]
 
 NumPy gets the same lattice, skips the same negligible numbers of deaths (with a window cut to fit
-each period exactly), and works in blocks that stay in the cache.
+each period exactly), and works in blocks that stay in the cache. The exponential principle adds
+over independent lives, so the library follows only one: that row compares two algorithms.
 """
 
 import argparse
@@ -143,7 +144,7 @@ def main() -> None:
         fast, value = best_time(ours, options.repeats)
         theirs = functools.partial(in_numpy, rule, negligible, options.lives, mortality)
         slow, check = best_time(theirs, options.repeats)
-        times = f"{first:7.2f}s{fast:7.2f}s{slow:7.2f}s"
+        times = f"{first:7.2f}s{fast:7.3f}s{slow:7.2f}s"
         print(f"{name:20}{value:14.4f}{times}{slow / fast:7.1f}{abs(value / check - 1):9.0e}")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     print(

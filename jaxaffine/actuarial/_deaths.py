@@ -7,13 +7,13 @@ Any other principle gets the table.
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
 from ..core.inputs import Scalar
@@ -32,7 +32,7 @@ Values = Float[Array, "lives nodes"]
 Totals = TypeVar("Totals")
 
 # How many numbers of deaths one fused loop takes.
-_CHUNK = 16
+_CHUNK = 8
 
 
 def after_deaths(
@@ -272,4 +272,16 @@ def _fused(principle: AbstractPrinciple, owed: Values, mortality: Scalar) -> Val
     return _evaluate(principle, owed, mortality, fixed=False)
 
 
-_fused.defjvp(lambda *arguments: jax.jvp(functools.partial(_evaluate, fixed=True), *arguments))
+def _fused_jvp(primals: Any, tangents: Any) -> tuple[Values, Values]:
+    (leaves, structure), slopes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    # Only the inputs that move, since JAX 0.12 cannot transpose a loop over explicit zeros.
+    moving = {i: slope for i, slope in enumerate(slopes) if not isinstance(slope, SymbolicZero)}
+
+    def evaluate(moved: dict[int, Array]) -> Values:
+        inputs = [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return _evaluate(*jax.tree.unflatten(structure, inputs), fixed=True)
+
+    return jax.jvp(evaluate, ({i: leaves[i] for i in moving},), (moving,))
+
+
+_fused.defjvp(_fused_jvp, symbolic_zeros=True)

@@ -98,7 +98,7 @@ def cohort_value(
     >>> basis = dict(fund=100, vol=0.2, rate=0.02, mortality=0.01)
     >>> value = actuarial.cohort_value(actuarial.StandardDeviation(0.15), contract, **basis)
     >>> print(f"{value:.0f}")
-    10527
+    10523
     """
     if not isinstance(contract, UnitLinked):
         raise TypeError(

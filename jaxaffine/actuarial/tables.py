@@ -70,7 +70,7 @@ def change_numeraire(
     >>> new = actuarial.change_numeraire(principle, losses, q, numeraire=[80, 120])
     >>> in_shares = actuarial.two_step(new.principle, new.losses, new.q)
     >>> print(f"{new.price * in_shares:.4f} {actuarial.two_step(principle, losses, q):.4f}")
-    51.4313 51.4313
+    51.4314 51.4314
     """
     table, units = as_table(losses, q, None), as_array(numeraire, "numeraire")
     if units.shape != table.q.shape:

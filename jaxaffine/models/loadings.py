@@ -72,16 +72,16 @@ class AbstractLoading(eqx.Module):
 
 def tangent(loading: Callable[[Risk], Scalar], risk: Risk) -> tuple[Array, Array, Scalar]:
     """A loading's tangent plane, read as a drift, jump intensities and a penalty."""
+    # A grid extrapolates past its edge with negative weights, which are not risks to charge for.
+    rates = jnp.maximum(risk.rates, 0)
 
     def charged(exposure: Array, changes: Array) -> Scalar:
-        return loading(dataclasses.replace(risk, exposure=exposure, changes=changes))
+        return loading(dataclasses.replace(risk, exposure=exposure, changes=changes, rates=rates))
 
     charge, slopes = jax.value_and_grad(charged, (0, 1))(risk.exposure, risk.changes)
-    # A norm written as a square root has no gradient at zero, where zero is a tangent.
-    tilt, extra = (
-        jnp.where(~jnp.isfinite(slope) & (amount**2 == 0), 0, slope)
-        for slope, amount in zip(slopes, (risk.exposure, risk.changes), strict=True)
-    )
+    # A norm written as a square root has no gradient at zero, where zero is a tangent. A
+    # charge that is itself not finite still reaches the penalty.
+    tilt, extra = (jnp.where(jnp.isfinite(slope), slope, 0) for slope in slopes)
     penalty = jnp.sum(tilt * risk.exposure) + jnp.sum(extra * risk.changes) - charge
     if not len(extra):
         return tilt, jnp.zeros(()), penalty

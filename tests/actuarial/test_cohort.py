@@ -126,3 +126,13 @@ def test_bad_contracts_are_named(terms, mortality, message):
     contract = UnitLinked(lives=3, dates=[1, 2], **terms)
     with pytest.raises(ValueError, match=message):
         cohort_value(actuarial.BestEstimate(), contract, **MARKET, mortality=mortality)
+
+
+@pytest.mark.slow
+def test_the_gradient_in_the_weight_alone_is_the_standard_deviation():
+    contract = UnitLinked(lives=50, dates=[1], guarantee=0)
+
+    def value(weight):
+        return cohort_value(actuarial.StandardDeviation(weight), contract, **MARKET, mortality=0.2)
+
+    assert jax.grad(value)(0.1) == pytest.approx(100 * np.sqrt(50 * 0.2 * 0.8))

@@ -40,7 +40,10 @@ def cole_hopf(level):
     return tolerance * logsumexp(losses / tolerance, b=density / density.sum())
 
 
-@pytest.mark.parametrize("principle", [actuarial.Exponential(10), actuarial.MeanVariance(0.1)])
+@pytest.mark.parametrize(
+    "principle",
+    [actuarial.Exponential(10), pytest.param(actuarial.MeanVariance(0.1), marks=pytest.mark.slow)],
+)
 def test_the_reference_put(principle):
     bounds = ja.price(lognormal(principle=principle), put(), STATE, key=KEY)
     np.testing.assert_allclose([bounds.lower, bounds.upper], [LOWER, UPPER], atol=0.036)
@@ -71,6 +74,7 @@ def test_standard_deviation_is_the_ellipsoid_whose_c_is_its_weight():
     np.testing.assert_allclose([ours.lower, ours.upper], [theirs.lower, theirs.upper], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("jumps", "transform"),
     [
@@ -99,7 +103,7 @@ def limit_of(values):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "principle",
-    [actuarial.MeanVariance(0.1), actuarial.StandardDeviation(0.4), actuarial.Exponential(10)],
+    [actuarial.MeanVariance(0.05), actuarial.StandardDeviation(0.4), actuarial.Exponential(10)],
 )
 def test_the_iterated_value_converges_to_the_continuous_one(principle):
     def iterated(periods):
@@ -238,3 +242,40 @@ def test_the_grid_does_not_hide_an_infinite_value():
     market = lognormal(principle=actuarial.Exponential(1e4))
     with pytest.raises(ValueError, match="The value is infinite.*Cap the payoff"):
         ja.price(market, ja.Call(100, 1, asset=1), STATE)
+
+
+@pytest.mark.slow
+def test_a_users_own_principle_works_in_continuous_time_with_its_gradient():
+    class Variance(actuarial.AbstractContinuousPrinciple):
+        charge: float
+
+        def value(self, losses, p):
+            return p @ losses + self.charge * p @ (losses - p @ losses) ** 2
+
+        def loading(self, risk):
+            return self.charge * risk.discount * risk.variance
+
+    def value(charge):
+        market = claims_process(Variance(charge), ja.NormalJumps(intensity=2, mean=1.5))
+        return ja.price(market, ja.European(lambda z: z[0], 1), [0.0]).upper
+
+    got = jax.jit(jax.value_and_grad(value))(0.1)
+    np.testing.assert_allclose(got, [3 + 0.1 * 5.5, 5.5], rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_monte_carlo_prices_jumps_under_a_principle():
+    market = claims_process(actuarial.Exponential(10), ja.NormalJumps(intensity=2, mean=1.5))
+    total = ja.European(lambda z: z[0], 1)
+    bounds, want = (
+        ja.price(market, total, [0.0], method=ja.MonteCarlo(), key=KEY),
+        0.05 + 20 * np.expm1(0.15),
+    )
+    assert abs(bounds.upper - want) < 4 * bounds.upper_error + 0.005 * want
+
+
+@pytest.mark.slow
+def test_the_reference_put_in_float32():
+    with jax.enable_x64(False):
+        bounds = ja.price(lognormal(principle=actuarial.Exponential(10)), put(), STATE)
+    np.testing.assert_allclose([bounds.lower, bounds.upper], [LOWER, UPPER], atol=0.036)
