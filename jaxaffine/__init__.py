@@ -22,7 +22,7 @@ from .claims import (
     ZeroCouponBond,
 )
 from .core.status import Status
-from .fitting import Estimate, estimate
+from .fitting import Calibration, Estimate, calibrate, estimate
 from .hedging import Backtest, Hedge, backtest, hedge
 from .methods import PDE, AbstractMethod, LearnedControl, MonteCarlo, Riccati
 from .models import (
@@ -80,6 +80,7 @@ __all__ = [
     "BondCall",
     "BondPut",
     "Bounds",
+    "Calibration",
     "Call",
     "Cap",
     "CouponBond",
@@ -121,6 +122,7 @@ __all__ = [
     "Vasicek",
     "ZeroCouponBond",
     "backtest",
+    "calibrate",
     "estimate",
     "expectation",
     "forward_curve",

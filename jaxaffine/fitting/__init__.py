@@ -1,5 +1,6 @@
 """Sets of models from data."""
 
+from .calibration import Calibration, calibrate
 from .estimation import Estimate, estimate
 
-__all__ = ["Estimate", "estimate"]
+__all__ = ["Calibration", "Estimate", "calibrate", "estimate"]
