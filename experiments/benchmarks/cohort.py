@@ -147,9 +147,8 @@ def main() -> None:
         times = f"{first:7.2f}s{fast:7.3f}s{slow:7.2f}s"
         print(f"{name:20}{value:14.4f}{times}{slow / fast:7.1f}{abs(value / check - 1):9.0e}")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(
-        f"Peak memory of the process: {peak / (2**20 if sys.platform == 'darwin' else 2**10):.0f} MB"
-    )
+    megabyte = 2**20 if sys.platform == "darwin" else 2**10
+    print(f"Peak memory of the process: {peak / megabyte:.0f} MB")
 
 
 if __name__ == "__main__":

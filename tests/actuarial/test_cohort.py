@@ -49,10 +49,19 @@ def test_a_pure_endowment_is_the_option_times_the_value_of_the_survivors():
     assert got == pytest.approx(float(survivors) * floored(100, 5), rel=2e-5)
 
 
+@pytest.mark.parametrize(
+    "principle",
+    [
+        actuarial.StandardDeviation(0.3),
+        pytest.param(actuarial.MeanVariance(0.002), marks=pytest.mark.slow),
+        pytest.param(actuarial.SemiDeviation(0.5, 2), marks=pytest.mark.slow),
+        pytest.param(actuarial.SemiDeviation(0.5, 3.5), marks=pytest.mark.slow),
+        pytest.param(actuarial.AverageValueAtRisk(0.06, 0.15), marks=pytest.mark.slow),
+        pytest.param(actuarial.Exponential(20), marks=pytest.mark.slow),
+    ],
+)
 def test_the_fast_recursion_equals_the_principle_on_the_full_table(principle):
     basis = {**MARKET, "mortality": [0.02, 0.3, 0.9], "nodes": 24}
-    if isinstance(principle, actuarial.MeanVariance):
-        principle = actuarial.MeanVariance(0.002)
 
     class Own(type(principle)):
         """A subclass might change `value`, so it gets no fast path."""

@@ -39,6 +39,7 @@ def test_the_standard_error_is_the_spread_over_keys():
     )
 
 
+@pytest.mark.slow
 def test_a_bias_that_remains_is_reported():
     result = nested_two_step(actuarial.Exponential(1), fund, normal_loss, key=KEY, inner=16)
     assert 9 - result.value > result.residual_bias > 10 * result.error
@@ -58,6 +59,7 @@ def test_a_number_in_a_closure_can_be_differentiated_with_a_users_principle():
     assert jax.grad(value)(3.0) == pytest.approx(1 + 4 * np.sqrt(2 / np.pi), rel=0.02)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_outer_sample():
     def memory(outer):
         def run(key):

@@ -11,6 +11,7 @@ KEY, STATE = jax.random.key(1), [100, 100]
 TERMS = {"drifts": [0.07, 0.04], "vols": [0.2, 0.3], "corr": 0.75, "n_traded": 1, "rate": 0.02}
 
 
+@pytest.mark.slow
 def test_it_matches_quadrature_on_two_lognormal_assets():
     scores = np.linspace(-7, 7, 801)
     weights = np.exp(-(scores**2) / 2) / np.exp(-(scores**2) / 2).sum()
