@@ -71,18 +71,27 @@ class Enclose(eqx.Module):
         return (rows * self.targets.factors).ravel()
 
     def advance(self, best: Priced) -> tuple[Self, Bool[Array, ""]]:
-        # Distance is measured in parameters, or every cheap option would seem near.
-        weighted = best.slopes * self.targets.factors[:, None]
-        units = safe_sqrt(jnp.sum(weighted**2, axis=(0, 1)))
-        steepness = safe_sqrt(jnp.sum(safe_divide(best.slopes, units) ** 2, axis=-1))
         overhang = self.targets.overhang(best.bounds) - self.targets.rounding
-        distance = (overhang / (steepness + epsilon() ** 2)).max(axis=0)
+        distance = (overhang / (self._leverage(best) + epsilon() ** 2)).max(axis=0)
         ranks = jnp.argsort(jnp.argsort(jnp.where(self.targets.used, distance, jnp.inf)))
         kept = ranks < self.count
         steady = (kept == self.kept).all()
-        stiffness = jnp.maximum(self.stiffness * jnp.where(steady, 10, 2), 1)
+        stiffness = jnp.maximum(self.stiffness * jnp.where(steady, 10, 1.3), 0.1)
         over = steady & self.is_met(best.bounds) | (stiffness > _STIFFEST)
         return dataclasses.replace(self, kept=kept, stiffness=stiffness), over
+
+    def _leverage(self, best: Priced) -> Sides:
+        """How far each bound can move while all of them together move by one.
+
+        An overhang counts in these units, or every cheap option would seem near the set.
+        """
+        slopes = best.slopes.reshape(-1, len(best.point))
+        weighted = slopes * jnp.tile(self.targets.factors, 2)[:, None]
+        units = safe_sqrt(jnp.sum(weighted**2, axis=0))
+        slopes, weighted = safe_divide(slopes, units), safe_divide(weighted, units)
+        metric = weighted.T @ weighted + epsilon() ** 0.5 * jnp.eye(len(units))
+        squares = jnp.sum(slopes.T * jnp.linalg.solve(metric, slopes.T), axis=0)
+        return safe_sqrt(squares).reshape(2, -1)
 
     def is_met(self, bounds: Sides) -> Bool[Array, ""]:
         return (self.stiffness > 0) & (self.targets.inside(bounds).sum() >= self.count)

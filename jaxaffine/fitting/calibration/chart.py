@@ -107,14 +107,14 @@ class Chart:
         leaves = list(self._leaves)
         for slot, value in zip(self.slots, values, strict=True):
             leaf = jnp.asarray(leaves[slot.leaf])
-            leaf = leaf.at[..., *slot.index].set(value) if slot.index else value
-            if "corr" in slot.path and slot.index:
-                leaf = leaf.at[slot.index[::-1]].set(value)
+            leaf = leaf.at[..., *slot.entry].set(value) if slot.entry else value
+            if "corr" in slot.path and slot.entry:
+                leaf = leaf.at[slot.entry[::-1]].set(value)
             leaves[slot.leaf] = leaf
         return jax.tree.unflatten(self._structure, leaves[:-1]), leaves[-1]
 
     def _read(self, slot: Slot) -> Scalar:
-        return jnp.mean(jnp.asarray(self._leaves[slot.leaf])[..., *slot.index])
+        return jnp.mean(jnp.asarray(self._leaves[slot.leaf])[..., *slot.entry])
 
     def _axis(self, slot: Slot, partner: Slot | None, limits: list[tuple[Scalar, Scalar]]) -> _Axis:
         start, floor, ceiling = self._read(slot), jnp.asarray(slot.floor), jnp.asarray(slot.ceiling)

@@ -53,7 +53,7 @@ class Quotes(eqx.Module):
         self.claims = [as_claim(c, "claims") for c in (claims if self.listed else [claims])]
         if weights is None:
             weights = [1.0] * len(self.claims) if self.listed else 1.0
-        shapes = [Batch(claim, states).shape for claim in self.claims]
+        shapes: list[Any] = [Batch(claim, states).shape for claim in self.claims]
         if not sum(map(math.prod, shapes)):
             raise ValueError("claims holds no quotes; give at least one.")
         named = {"bid": bid, "ask": ask, "weights": weights}

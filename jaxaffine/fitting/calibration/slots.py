@@ -28,14 +28,14 @@ Path = tuple[str | int, ...]
 
 
 class Slot(NamedTuple):
-    """One number: entry `index` of leaf `leaf` of the pair (model, states).
+    """One number: `entry` of leaf `leaf` of the pair (model, states).
 
     `leaf` is -1 for the states. `market` leads to the market whose k this is.
     """
 
     path: Path
     leaf: int
-    index: tuple[int, ...]
+    entry: tuple[int, ...]
     floor: float
     ceiling: float
     market: tuple[Any, ...] | None = None
@@ -59,7 +59,7 @@ class Slot(NamedTuple):
             return False
         paths = [self.path, tuple(p for p in self.path if p != self.end)]
         if self.leaf < 0:
-            paths.append(("state", *self.index))
+            paths.append(("state", *self.entry))
         return any(path[i : i + len(parts)] == parts for path in paths for i in range(len(path)))
 
 
