@@ -1,0 +1,153 @@
+"""The same contracts read as credit: the intensity is that of default."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from ..claims.bonds import BOND_SHAPE
+from ..claims.contract import Contract
+from ..core.inputs import Numbers, Scalar, as_array
+from ..core.status import Status, require
+from ..methods import AbstractMethod
+from ..pricing import Bounds
+from ..pricing.engine import evaluate
+from .contracts import AbstractLifeClaim, Annuity, Endowment, TermInsurance
+from .legs import DEATH_SHAPE, Terms
+from .model import Life, as_life
+from .premiums import Policy, break_even
+
+
+class DefaultableBond(AbstractLifeClaim):
+    """Pays 1 at `maturity` if there was no default, and else `recovery` at the moment of default.
+
+        bond = endowment + recovery * insurance + coupon * annuity
+
+    `coupon` is a yearly rate. It is paid continuously, or `frequency` times a year in arrears.
+    Recovery gains from early default, so a bond with one is priced on the grid.
+
+    >>> issuer = life.Life(mortality=ja.CIR(b0=0, b1=0, a1=0), rate=0.03)
+    >>> bond = life.DefaultableBond(5, recovery=0.4, coupon=0.042)
+    >>> print(f"{ja.price(issuer, bond, 0.02).upper:.6f}")
+    1.000000
+    """
+
+    face: Endowment
+    recovered: "_Share | None"
+    coupons: Annuity | None
+    coupon: Array
+
+    def __init__(
+        self,
+        maturity: Numbers,
+        *,
+        recovery: Numbers | None = None,
+        coupon: Numbers | None = None,
+        frequency: int | None = None,
+    ) -> None:
+        if coupon is None and frequency is not None:
+            raise TypeError("frequency says how often the coupon is paid; give coupon too.")
+        self.face = Endowment(maturity)
+        self.recovered = None if recovery is None else _Recovered(maturity, recovery)
+        self.coupons = None if coupon is None else _in_arrears(maturity, frequency)
+        self.coupon = as_array(0 if coupon is None else coupon, "coupon")
+
+    def _remainder(self, life: Life, size: int, now: Scalar) -> Contract:
+        parts = [self.face._remainder(life, size, now)]
+        if self.coupons is not None:
+            parts.append(_times(self.coupons._remainder(life, size, now), self.coupon, "coupon"))
+        if self.recovered is None:
+            return Terms.of(*parts, declared=BOND_SHAPE)
+        return Terms.of(*parts, self.recovered._remainder(life, size, now))
+
+
+class CreditDefaultSwap(AbstractLifeClaim):
+    """Protection, as its buyer holds it: `(1 - recovery) * insurance - spread * annuity`.
+
+    The spread is paid continuously, or `frequency` times a year in arrears with no accrual on
+    default. Both legs gain from default, so one corner is the worst case if the rate is not
+    negative.
+
+    >>> issuer = life.Life(mortality=ja.CIR(b0=(0.004, 0.008), b1=-0.3, a1=0.004), rate=0.03)
+    >>> swap = ja.price(issuer, life.CreditDefaultSwap(5, spread=0.012, recovery=0.4), 0.02)
+    >>> print(f"{swap.lower:.4f} {swap.upper:.4f}")
+    -0.0086 0.0078
+    """
+
+    protection: "_Share"
+    premiums: Annuity
+    spread: Array
+
+    def __init__(
+        self, maturity: Numbers, *, spread: Numbers, recovery: Numbers, frequency: int | None = None
+    ) -> None:
+        self.protection = _Lost(maturity, recovery)
+        self.premiums = _in_arrears(maturity, frequency)
+        self.spread = as_array(spread, "spread")
+
+    def _remainder(self, life: Life, size: int, now: Scalar) -> Contract:
+        paid = _times(self.premiums._remainder(life, size, now), self.spread, "spread")
+        protection = self.protection._remainder(life, size, now)
+        return Terms.of(protection, paid.scaled(-1), declared=DEATH_SHAPE)
+
+
+def cds_spread(
+    model: Life,
+    maturity: Numbers,
+    state: Numbers,
+    *,
+    recovery: Numbers,
+    frequency: int | None = None,
+    method: AbstractMethod | None = None,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+) -> Bounds:
+    """Bounds of the spread at which a `CreditDefaultSwap` is worth nothing, as a yearly decimal.
+
+    >>> issuer = life.Life(mortality=ja.CIR(b0=(0.004, 0.008), b1=-0.3, a1=0.004), rate=0.03)
+    >>> spread = life.cds_spread(issuer, 5, 0.02, recovery=0.4)
+    >>> print(f"{1e4 * spread.lower:.0f} to {1e4 * spread.upper:.0f} basis points")
+    101 to 138 basis points
+    """
+    policy = Policy(_Lost(maturity, recovery), _in_arrears(maturity, frequency), DEATH_SHAPE)
+    model = as_life(model, "cds_spread")
+    return evaluate(break_even, model, policy, state, method=method, key=key, throw=throw)
+
+
+class _Share(AbstractLifeClaim):
+    """A part of the face value, paid on default."""
+
+    maturity: Array
+    recovery: Array
+
+    def __init__(self, maturity: Numbers, recovery: Numbers) -> None:
+        self.maturity, self.recovery = (
+            as_array(maturity, "maturity"),
+            as_array(recovery, "recovery"),
+        )
+
+    def _paying(self, share: Scalar, life: Life, size: int, now: Scalar) -> Contract:
+        message = "recovery is a share of the face value, from 0 to below 1, such as 0.4."
+        valid = (self.recovery >= 0) & (self.recovery < 1)
+        check = require(valid, message, self.recovery, status=Status.INVALID_CLAIM)
+        contract = TermInsurance(self.maturity, benefit=share)._remainder(life, size, now)
+        return dataclasses.replace(contract, checks=(*contract.checks, check))
+
+
+class _Recovered(_Share):
+    def _remainder(self, life: Life, size: int, now: Scalar) -> Contract:
+        return self._paying(self.recovery, life, size, now)
+
+
+class _Lost(_Share):
+    def _remainder(self, life: Life, size: int, now: Scalar) -> Contract:
+        return self._paying(1 - self.recovery, life, size, now)
+
+
+def _in_arrears(maturity: Numbers, frequency: int | None) -> Annuity:
+    return Annuity(maturity, frequency=frequency, timing=None if frequency is None else "arrears")
+
+
+def _times(contract: Contract, rate: Scalar, name: str) -> Contract:
+    check = require(rate >= 0, f"{name} must not be negative.", rate, status=Status.INVALID_CLAIM)
+    return dataclasses.replace(contract.scaled(jnp.asarray(rate)), checks=(*contract.checks, check))

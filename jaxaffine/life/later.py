@@ -1,0 +1,144 @@
+"""Values on a later date, given what has happened by then."""
+
+import dataclasses
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from ..claims import AbstractClaim
+from ..claims.base import Portfolio, as_claim, not_negative, with_fields
+from ..claims.contract import Contract
+from ..core.inputs import Numbers, as_array, as_vector
+from ..core.numerics import frozen
+from ..core.status import Check, Status, require
+from ..methods import AbstractMethod
+from ..methods.base import Problem
+from ..models import AbstractModel
+from ..pricing import Bounds
+from ..pricing.engine import evaluate
+from ..pricing.price import _bounds
+from ..pricing.validation import as_states, model_checks
+from ..uncertainty import depends_on_time, integral
+from .contracts import AbstractLifeClaim, LongevityBond
+from .legs import Terms
+from .linked import shifted
+from .model import Life, as_life
+
+
+def value_at(
+    model: Life,
+    claim: AbstractClaim,
+    state: Numbers,
+    *,
+    time: Numbers,
+    alive: Numbers = True,
+    index: Numbers | None = None,
+    method: AbstractMethod | None = None,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+) -> Bounds:
+    """Bounds of what is left of `claim` at `time`, in money of that date, given the state then.
+
+        value = alive * price of the payments from `time` on,
+
+    where a payment dated `time` is still to come. `alive` is true or false, or a number of
+    survivors. A `LongevityBond` is scaled instead by `index`, the survival index
+    `exp(-integral of mu)` so far. All arguments broadcast.
+
+    >>> model = life.Life(mortality=ja.CIR(b0=0, b1=(0.08, 0.11), a1=(1e-5, 1e-4)), rate=0.02)
+    >>> later = life.value_at(model, life.Annuity(25), 0.03, time=10, alive=[True, False])
+    >>> print(later.upper.round(2))
+    [9.6 0. ]
+    """
+    rest = _Remainder(
+        as_claim(claim),
+        as_array(time, "time"),
+        as_array(alive, "alive"),
+        None if index is None else as_array(index, "index"),
+    )
+    model = as_life(model, "value_at")
+    return evaluate(_from_then, model, rest, state, method=method, key=key, throw=throw)
+
+
+def value_along(
+    model: Life,
+    claim: AbstractClaim,
+    states: Numbers,
+    *,
+    times: Numbers,
+    death_time: Numbers = jnp.inf,
+    method: AbstractMethod | None = None,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+) -> Bounds:
+    """`value_at` each of `times` on paths of the state, which start at time zero.
+
+    `states` has the shape (..., times), or (..., times, factors) with a market, and `death_time`
+    the shape (...). The survival index follows from the path by the trapezoid rule. So a longevity
+    bond is worth `exp(-integral of mu up to t) * endowment(maturity - t, mu_t)`.
+
+    >>> model = life.Life(mortality=ja.CIR(b0=0, b1=0, a1=0))
+    >>> bond = life.value_along(model, life.LongevityBond(2), [0.1, 0.1, 0.3], times=[0, 1, 2])
+    >>> print(jnp.log(bond.upper).round(6))
+    [-0.2 -0.2 -0.3]
+    """
+    model, times = as_life(model, "value_along"), as_vector(times, "times")
+    intensities = as_states(model, states)[..., -1]
+    if intensities.shape[-1:] != times.shape:
+        raise ValueError(
+            f"states needs an entry for each of the {len(times)} times, on its last axis but for "
+            f"the factors; got paths of shape {intensities.shape}."
+        )
+    gaps = jnp.diff(times, prepend=0.0)
+    before = jnp.concatenate([intensities[..., :1], intensities[..., :-1]], axis=-1)
+    listed = jax.vmap(lambda time: integral(model.table, time))(times)
+    index = jnp.exp(-jnp.cumsum(gaps * (before + intensities) / 2, axis=-1) - listed)
+    deaths = as_array(death_time, "death_time")[..., None]
+    alive = jnp.where(jnp.isnan(deaths), jnp.nan, times < deaths)
+    in_order = (gaps >= 0) & (times[0] == 0)
+    rest = _Remainder(as_claim(claim), times, alive, index, in_order)
+    return evaluate(_from_then, model, rest, states, method=method, key=key, throw=throw)
+
+
+class _Remainder(AbstractClaim):
+    claim: AbstractClaim
+    time: Array
+    alive: Array
+    index: Array | None
+    in_order: Array | None = None
+
+    def _contract(self, model: AbstractModel, size: int) -> Contract:
+        rest = self._of(self.claim, cast(Life, model), size)
+        given = {"time": self.time, "alive": self.alive, "index": self.index}
+        checks = [not_negative(value, name) for name, value in given.items() if value is not None]
+        if self.in_order is not None:
+            message = "times must rise from zero, since the survival index needs the whole path."
+            checks.insert(0, require(self.in_order > 0, message, status=Status.INVALID_CLAIM))
+        return Terms.of(
+            rest, checks=(*checks, *rest.checks), elapsed=self.time, declared=rest.shape
+        )
+
+    def _of(self, claim: AbstractClaim, life: Life, size: int) -> Contract:
+        if isinstance(claim, Portfolio):
+            pairs = zip(claim.claims, claim.weights, strict=True)
+            parts = [self._of(part, life, size).scaled(weight) for part, weight in pairs]
+            return parts[0] if len(parts) == 1 else Terms.of(*parts)
+        if not isinstance(claim, AbstractLifeClaim):
+            rest = shifted(claim._contract(life, size), self.time, "Apart from life contracts, it")
+            return rest.scaled(self.alive)
+        share = self.index if isinstance(claim, LongevityBond) else self.alive
+        if share is None:
+            raise TypeError(
+                "A LongevityBond's later value needs the survival index so far: pass index=, or "
+                "give the whole path to value_along."
+            )
+        return claim._remainder(life, size, self.time).scaled(share)
+
+
+def _from_then(problem: Problem, method: AbstractMethod) -> tuple[Bounds, list[Check]]:
+    model = with_fields(problem.model, _today=cast(Terms, problem.contract).elapsed)
+    later = dataclasses.replace(problem, model=model)
+    bounds, checks = _bounds(later, method)
+    return bounds, (model_checks(frozen(later)) if depends_on_time(model) else []) + checks

@@ -1,0 +1,186 @@
+"""Death times by the Cox construction."""
+
+import dataclasses
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from ..claims import AbstractClaim
+from ..core.inputs import Numbers, Scalar, Vector, as_count, as_number
+from ..core.numerics import frozen, safe_divide
+from ..core.status import Check, Status, require
+from ..methods import MonteCarlo
+from ..methods.base import Problem
+from ..methods.montecarlo.motion import MOST_JUMPS, move
+from ..methods.montecarlo.paths import Control, Simulation
+from ..methods.timeline import Timeline
+from ..pricing.engine import as_side, evaluate, on_side
+from ..pricing.results import AbstractResult
+from ..pricing.validation import model_checks
+from .contracts import Endowment
+from .model import Life, as_life
+
+
+class Deaths(AbstractResult):
+    """Simulated lives. All the lives on one path share its intensity.
+
+    Attributes:
+        times: The dates, evenly spaced from zero to the horizon.
+        states: The state on each path and date; with a market, factors add a last axis.
+        index: The survival index, `exp(-integral of mu)`.
+        death_times: When each life ends; infinity if it outlasts the horizon.
+        survivors: How many of a path's lives are left on each date.
+    """
+
+    times: Float[Array, "*batch times"]
+    states: Float[Array, "..."]
+    index: Float[Array, "*batch paths times"]
+    death_times: Float[Array, "..."]
+    survivors: Int[Array, "*batch paths times"]
+    status: Int[Array, "*batch"]
+
+
+def simulate_deaths(
+    model: Life,
+    state: Numbers,
+    horizon: ArrayLike,
+    *,
+    key: PRNGKeyArray,
+    paths: int = 1024,
+    steps: int = 128,
+    lives: int | None = None,
+    worst_for: AbstractClaim | None = None,
+    side: Literal["upper", "lower"] = "upper",
+    throw: bool = True,
+) -> Deaths:
+    """Draw paths of the intensity, and on each the first time that `integral of mu >= -log(U)`.
+
+    A model with no uncertainty is simulated as it is; its parameters may depend on time. From a
+    set, the model taken is the one that gives the `side` bound of the claim `worst_for`.
+    `death_times` has the shape (paths,) for one life, and (paths, lives) for a cohort of `lives`.
+
+    >>> model = life.Life(mortality=ja.CIR(b0=0, b1=(0.08, 0.11), a1=(1e-5, 1e-4)))
+    >>> drawn = life.simulate_deaths(
+    ...     model, 0.012, 25, key=jax.random.key(0), lives=100, worst_for=life.Endowment(25)
+    ... )
+    >>> print(f"{(drawn.death_times > 25).mean():.1f}")
+    0.4
+    """
+    model, horizon = as_life(model, "simulate_deaths"), as_number(horizon, "horizon")
+    if worst_for is None and not model._is_known:
+        raise TypeError(
+            "The model is a set, so say which member to simulate: give it known parameters, or "
+            "pass the claim whose worst case is wanted, as in worst_for=Annuity(25)."
+        )
+    task = _Draw(
+        horizon,
+        as_side(side),
+        as_count(paths, "paths"),
+        as_count(steps, "steps"),
+        None if lives is None else as_count(lives, "lives"),
+    )
+    claim = Endowment(1.0) if worst_for is None else worst_for
+    return evaluate(task, model, claim, state, method=MonteCarlo(), key=key, throw=throw)
+
+
+class _Draw(eqx.Module):
+    horizon: Scalar
+    side: Scalar
+    paths: int = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    lives: int | None = eqx.field(static=True)
+
+    def __call__(self, problem: Problem, method: MonteCarlo) -> tuple[Deaths, list[Check]]:
+        if problem.contract.is_path_dependent:
+            raise NotImplementedError("worst_for must be a claim that does not depend on the path.")
+        simulation = method._simulation(on_side(problem, self.side))
+        control = method._control(simulation)
+        # The control is the claim's; the paths run to the horizon, and without interest.
+        span = Endowment(self.horizon)._contract(problem.model, problem.size)
+        problem = dataclasses.replace(problem, contract=span, discounted=False)
+        timeline = Timeline(jnp.append(0, self.horizon), jnp.array([self.steps]), self.steps)
+        simulation = simulation._replace(problem=problem, timeline=timeline)
+
+        assert problem.key is not None
+        for_paths, for_deaths = jax.random.split(problem.key)
+        times = self.horizon * (jnp.arange(self.steps + 1) / self.steps)
+        states, hazards = self._walk(simulation, control, times, for_paths)
+        thresholds = jax.random.exponential(for_deaths, (self.paths, self.lives or 1))
+        deaths, survivors = jax.vmap(_deaths, (None, 0, 0))(times, hazards, thresholds)
+        drawn = Deaths(
+            times,
+            states if problem.model.state_shape else states[..., 0],
+            jnp.exp(-hazards),
+            deaths if self.lives else deaths[:, 0],
+            survivors,
+            jnp.int32(0),
+        )
+        positive = (self.horizon > 0) & jnp.isfinite(self.horizon)
+        message = "horizon must be a positive number of years."
+        still = frozen(problem)
+        return drawn, [
+            require(positive, message, self.horizon, status=Status.INVALID_CLAIM),
+            *_model_checks(still),
+            *simulation.checks(),
+        ]
+
+    def _walk(
+        self, simulation: Simulation, control: Control, times: Array, key: PRNGKeyArray
+    ) -> tuple[Float[Array, "paths times factors"], Float[Array, "paths times"]]:
+        """The states, and the integral of the intensity."""
+        problem, length = simulation.problem, self.horizon / self.steps
+        draws = (problem.model._jumps is not None) * (1 + MOST_JUMPS)
+
+        def one(
+            time: Scalar, state: Vector, normals: Vector, uniforms: Array
+        ) -> tuple[Array, Array]:
+            price = frozen(control(*frozen((time, state)), (problem.native(frozen(state)),)))
+            motion = move(
+                problem,
+                simulation.coordinates,
+                time,
+                length,
+                state,
+                price,
+                normals,
+                uniforms,
+                weighted=False,
+            )
+            return motion.state, length * sum(own.hazard for _, own in motion.stations) / 2
+
+        def advance(states: Array, inputs: tuple[Scalar, PRNGKeyArray]) -> tuple[Array, tuple]:
+            time, (one_key, other_key) = inputs[0], jax.random.split(inputs[1])
+            normals = jax.random.normal(one_key, states.shape)
+            uniforms = jax.random.uniform(other_key, (self.paths, draws), minval=1e-9)
+            states, hazards = jax.vmap(one, (None, 0, 0, 0))(time, states, normals, uniforms)
+            return states, (states, hazards)
+
+        first = jnp.broadcast_to(problem.state, (self.paths, problem.size))
+        inputs = times[1:] - length / 2, jax.random.split(key, self.steps)
+        _, (states, hazards) = jax.lax.scan(advance, first, inputs)
+        states = jnp.concatenate([first[None], states]).swapaxes(0, 1)
+        totals = jnp.pad(jnp.cumsum(hazards.T, axis=1), ((0, 0), (1, 0)))
+        return states, totals - jax.vmap(problem.log_discount)(times)
+
+
+def _model_checks(problem: Problem) -> list[Check]:
+    own = problem.model._value_checks(problem.contract, problem.native(problem.state))
+    return [*model_checks(problem), *own]
+
+
+def _deaths(
+    times: Float[Array, " times"],
+    totals: Float[Array, " times"],
+    thresholds: Float[Array, " lives"],
+) -> tuple[Float[Array, " lives"], Int[Array, " times"]]:
+    """When the integral of the intensity first reaches each threshold, and how many it has not."""
+    # A Gaussian intensity lets the integral fall, but nobody comes back to life.
+    after = jnp.maximum(jnp.searchsorted(jax.lax.cummax(frozen(totals)), thresholds), 1)
+    inside = jnp.minimum(after, len(times) - 1)
+    share = safe_divide(thresholds - totals[inside - 1], totals[inside] - totals[inside - 1])
+    deaths = times[inside - 1] + share * (times[inside] - times[inside - 1])
+    dead = jnp.cumsum(jnp.bincount(after, length=len(times) + 1))[:-1]
+    return jnp.where(after < len(times), deaths, jnp.inf), len(thresholds) - dead
