@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import typer
 
 from ..data import DataError
+from .calibrate import calibrate
+from .curve import curve
 from .demo import demo
 from .hedge import hedge
 from .runtime import configure_jax
@@ -14,7 +16,7 @@ from .runtime import configure_jax
 __all__ = ["main"]
 
 _app = typer.Typer(
-    help="Price bounds and optimal hedges when a model's parameters are only known to lie in a set.",
+    help="Price bounds and optimal hedges when parameters are only known to lie in a set.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -22,6 +24,8 @@ _app = typer.Typer(
 )
 _app.command()(demo)
 _app.command()(hedge)
+_app.command()(curve)
+_app.command()(calibrate)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

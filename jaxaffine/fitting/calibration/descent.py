@@ -47,7 +47,8 @@ def descend(
     skip: ArrayLike,
 ) -> Descent:
     """Each step prices one point, so the pricer is compiled once."""
-    optimizer = optax.with_extra_args_support(optimizer or levenberg_marquardt())
+    is_own = optimizer is None
+    optimizer = levenberg_marquardt() if is_own else optax.with_extra_args_support(optimizer)
 
     def evaluate(point: Point) -> Priced:
         def twice(point: Point) -> tuple[Sides, Any]:
@@ -85,8 +86,8 @@ def descend(
             value=parabola.value,
             grad=parabola.gradient,
             value_fn=lambda x: _loss(aim, pricer(here.point + jnp.clip(x - here.point, *room))[0]),
-            curvature=parabola.curvature,
-            room=room,
+            # A line search refuses arguments that it does not know.
+            **({"curvature": parabola.curvature, "room": room} if is_own else {}),
         )
         # Where the box cannot express a condition, a step that breaks it is halved instead.
         onward = (here.point + _contained(update, here.point, best.point, chart), here.point)
