@@ -24,7 +24,8 @@ class Timing(NamedTuple):
 
     def __str__(self) -> str:
         spread = f"{seconds(self.fastest)} to {seconds(self.slowest)}"
-        return f"{seconds(self.median)} ({spread}; {self.cores:.1f} cores; first call {seconds(self.first)})"
+        first = f"first call {seconds(self.first)}"
+        return f"{seconds(self.median)} ({spread}; {self.cores:.1f} cores; {first})"
 
 
 def measure(run: Callable[[], Any], repeats: int = 9) -> Timing:

@@ -118,7 +118,8 @@ class Problem(eqx.Module):
         """What the contract pays a year at this point, less the model's penalty."""
         if not self.contract.has_streams:
             return -dynamics.penalty
-        hazard = dynamics.hazard + self.listed_rate(during, discounted=False)
+        # Just inside the step, since a life table may jump at `time` itself.
+        hazard = dynamics.hazard + self.listed_rate(time + (during - time) / 256, discounted=False)
         return self.contract.flow(time, self.native(state), hazard, during) - dynamics.penalty
 
     def due_today(self, state: Vector) -> Scalar:

@@ -33,6 +33,12 @@ class Reach(NamedTuple):
         """The scale on which the price varies."""
         return jnp.maximum(jnp.hypot(self.deviations[:, 1].max(axis=0), self.leap), self.floor / 4)
 
+    def shrunk(self, rate: Scalar) -> "Reach":
+        """The envelopes as seen on an axis that widens at `rate`."""
+        scale = jnp.exp(-rate * self.times)[:, None, None]
+        tracks = {name: scale * getattr(self, name) for name in ("centers", "edges", "deviations")}
+        return self._replace(**tracks, floor=self.floor * scale.min())
+
 
 def find_reach(problem: Problem, coordinates: Coordinates, width: Scalar | float) -> Reach:
     """Follow the extreme drifts and variances, and put the edges `width` deviations out."""

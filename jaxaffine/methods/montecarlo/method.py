@@ -1,11 +1,12 @@
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ...core.inputs import Scalar, Vector, as_choice, as_count
@@ -39,6 +40,8 @@ class MonteCarlo(AbstractMethod):
     claim's shape settles it, else the "grid" in up to two factors, else a network that is
     "learned" on other paths. It may also be a `PDE`, or the result of `learn_control`.
 
+    `devices`, such as `jax.devices()`, share the scrambles. The result does not depend on them.
+
     >>> model, method = ja.BlackScholes(vol=(0.1, 0.2)), ja.MonteCarlo(paths=2**14)
     >>> bounds = ja.price(model, ja.Call(100, 1), 100, method=method, key=jax.random.key(0))
     >>> print(f"{bounds.lower:.2f} {bounds.upper:.1f}")
@@ -48,6 +51,7 @@ class MonteCarlo(AbstractMethod):
     paths: int | None = eqx.field(static=True)
     steps: int | None = eqx.field(static=True)
     control: PDE | LearnedControl | None
+    devices: tuple[Any, ...] | None = eqx.field(static=True)
     _learns: bool = eqx.field(static=True)
     _is_inner: ClassVar[bool] = True
 
@@ -57,7 +61,13 @@ class MonteCarlo(AbstractMethod):
         paths: int | None = None,
         steps: int | None = None,
         control: Literal["grid", "learned"] | PDE | LearnedControl | None = None,
+        devices: Sequence[Any] | None = None,
     ) -> None:
+        self.devices = None if devices is None else tuple(devices)
+        if self.devices is not None and not (
+            self.devices and all(isinstance(d, jax.Device) for d in self.devices)
+        ):
+            raise TypeError(f"devices takes a list such as jax.devices(); got {devices!r}.")
         self.paths = None if paths is None else as_count(paths, "paths", least=2 * _LEAST_SCRAMBLES)
         self.steps = None if steps is None else as_count(steps, "steps")
         if isinstance(control, PDE | LearnedControl):
@@ -146,12 +156,29 @@ class MonteCarlo(AbstractMethod):
                 gamma = _difference(lambda x: pathwise(problem, x)[0], state, bumps)
             return Derivatives(with_tangent(level, value(state)), delta, (gamma + gamma.T) / 2)
 
-        samples = jax.lax.map(scramble, keys)
+        samples = _map_over(self.devices, scramble, keys)
         price = jax.tree.map(lambda sample: sample.mean(axis=0), samples)
         error = jax.tree.map(lambda s: s.std(axis=0, ddof=1) / len(s) ** 0.5, frozen(samples))
         memories = tuple(leg._memory(problem.native(state)) for leg in problem.contract.legs)
         jumps = control(*frozen((jnp.zeros(()), state, memories))).jumps
         return Estimate(dataclasses.replace(price, jumps=jumps), error, simulation.checks())
+
+
+def _map_over(
+    devices: tuple[Any, ...] | None, function: Callable[[PRNGKeyArray], Any], keys: PRNGKeyArray
+) -> Any:
+    if devices is None:
+        return jax.lax.map(function, keys)
+
+    def share(own: PRNGKeyArray) -> Any:
+        return jax.lax.all_gather(jax.lax.map(function, own), "paths", tiled=True)
+
+    mesh, spec = jax.sharding.Mesh(devices, ("paths",)), jax.sharding.PartitionSpec
+    spread = jax.shard_map(
+        share, mesh=mesh, in_specs=spec("paths"), out_specs=spec(), check_vma=False
+    )
+    padded = np.arange(math.ceil(len(keys) / len(devices)) * len(devices)) % len(keys)
+    return jax.tree.map(lambda samples: samples[: len(keys)], spread(keys[padded]))
 
 
 def _mean(simulation: Simulation, control: Control, key: PRNGKeyArray, points: int) -> Scalar:

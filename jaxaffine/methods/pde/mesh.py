@@ -58,11 +58,17 @@ def make_axis(
         barriers = barrier.lower, barrier.upper
     problem = frozen(problem)
     own = coordinates.factor(factor)
+    jumps_here = problem.model._jumps is not None and problem.jumping_factor == factor
+    rides, expansion = problem.contract.is_plain and not jumps_here, jnp.zeros(())
+    if rides and problem.model._kills:
+        expansion = jnp.where(own.positive, 0, _expansion(problem, factor))
+    # The same rate in the factor's coordinate.
+    widening = expansion * jnp.where(own.nonnegative, 0.5, 1)
+    reach = reach.shrunk(widening) if problem.model._kills else reach
     centers, spot = reach.centers[..., factor], own.of(problem.state[factor])
 
-    jumps_here = problem.model._jumps is not None and problem.jumping_factor == factor
     speed = safe_divide(centers[-1].mean() - spot, reach.times[-1])
-    speed = jnp.where(own.nonnegative, 0, speed * (problem.contract.is_plain and not jumps_here))
+    speed = jnp.where(own.nonnegative | (expansion > 0), 0, speed * rides)
     shifts = speed * reach.times[:, None]
     sway = jnp.ptp(centers - shifts)
     margin = sway / 4 + reach.floor[factor]
@@ -74,6 +80,7 @@ def make_axis(
 
     samples = spot + spread * jnp.sinh(jnp.linspace(*jnp.arcsinh((ends - spot) / spread), 400))
     kinks, dates, jumps = _find_kinks(problem, own, factor, samples, speed)
+    kinks *= jnp.exp(-widening * dates)
     felt = (ends[0] < kinks) & (kinks < ends[1])
     kinks = jnp.where(felt, kinks, ends[0])
 
@@ -97,9 +104,24 @@ def make_axis(
             # The barrier's derivative is that of its node.
             moved = level - jax.lax.stop_gradient(level)
             nodes = nodes.at[end].add(jnp.where(on_barrier[end], moved, 0))
-    growth, velocity = jnp.where(own.positive, speed, 0), jnp.where(own.positive, 0, speed)
+    growth, velocity = jnp.where(own.positive, speed, expansion), jnp.where(own.positive, 0, speed)
     axis = Axis(nodes, on_kink, on_barrier, growth, velocity, jnp.asarray(cells))
     return axis, (jumps & felt).any()
+
+
+def _expansion(problem: Problem, factor: int) -> Scalar:
+    """The rate at which the drift pulls states apart. A cohort's mortality grows a thousandfold in
+    a lifetime, and only nodes that grow with it resolve both today and old age."""
+
+    def drift(level: Scalar, time: Scalar, side: Scalar) -> Scalar:
+        state = problem.state.at[factor].set(level)
+        return problem.dynamics(time, state, problem.shaped_price(side, 0.0)).drift[factor]
+
+    times = problem.contract.maturity * jnp.array([0.2, 0.5, 0.8] * 2)
+    sides = jnp.array([-1.0] * 3 + [1.0] * 3)
+    slopes = jax.vmap(jax.jacfwd(drift), (None, 0, 0))(problem.state[factor], times, sides)
+    most = safe_divide(20.0, problem.contract.maturity)
+    return jnp.clip(jnp.nan_to_num(slopes.mean()), 0, most)
 
 
 def _cut_at_barriers(

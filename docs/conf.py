@@ -1,0 +1,9 @@
+project = "jaxaffine"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme = "furo"
+default_role = "code"
+myst_heading_anchors = 3
+autodoc_typehints = "none"
+autodoc_default_options = {"members": True, "imported-members": True}
+autodoc_inherit_docstrings = False
+napoleon_use_ivar = True

@@ -1,0 +1,26 @@
+"""Every speed figure in the docs.
+
+    python -m experiments.benchmarks [NAME ...]
+
+Each benchmark has a process of its own, so that its peak memory and first calls are its own.
+"""
+
+import os
+import platform
+import subprocess
+import sys
+
+import jax
+import QuantLib
+
+NAMES = ["montecarlo", "bonds", "grid", "heston", "dimensions", "annuitants", "cohort", "calibration", "sweeps"]
+
+if unknown := set(sys.argv[1:]) - set(NAMES):
+    sys.exit(f"There is no benchmark {', '.join(unknown)}; choose from {', '.join(NAMES)}.")
+print(
+    f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, "
+    f"JAX {jax.__version__}, QuantLib {QuantLib.__version__}"
+)
+for name in sys.argv[1:] or NAMES:
+    print(f"\n{name}", flush=True)
+    subprocess.run([sys.executable, "-m", f"{__package__}.{name}"], check=True)

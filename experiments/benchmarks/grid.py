@@ -1,0 +1,102 @@
+"""Both bounds of the uncertain-volatility butterfly, against one call on QuantLib's best grid."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import QuantLib as ql
+from matplotlib.figure import Figure
+
+import jaxaffine as ja
+from tests import oracles
+
+from .harness import compare, measure, report, seconds
+
+AIM, DAYS = 1e-4, 91
+MODEL = ja.BlackScholes(vol=(0.15, 0.25), rate=0.1)
+SIZES = [(80, 24), (120, 32), (160, 40), (200, 48), (240, 64), (320, 96)]
+
+
+def butterfly(wing: Any = 10) -> Any:
+    return ja.Call(100 - wing, 0.25) - 2 * ja.Call(100, 0.25) + ja.Call(100 + wing, 0.25)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def bounds(model: Any, claim: Any, nodes: int, steps: int) -> jax.Array:
+    result = ja.price(model, claim, 100, method=ja.PDE(nodes=nodes, steps=steps))
+    return jax.numpy.stack([result.lower, result.upper])
+
+
+def cheapest(trials: Sequence[tuple[float, float, Any]], aim: float) -> tuple[float, float, Any]:
+    """Of (time, error, size), the fastest that meets the aim along with every finer grid."""
+
+    def holds(size: Any) -> bool:
+        return all(error <= aim for _, error, other in trials if np.all(np.array(other) >= size))
+
+    return min(trial for trial in trials if holds(trial[2]))
+
+
+def trial(
+    run: Callable[[], Any], exact: Any, size: Any, repeats: int = 9
+) -> tuple[float, float, Any]:
+    timing = measure(run, repeats)
+    return timing.median, float(np.abs(timing.result - exact).max()), size
+
+
+def quantlib_trials() -> list[tuple[float, float, Any]]:
+    process, exact = oracles.stock(100, 0.25, 0.1), oracles.black(100, 100, DAYS / 365, 0.25, 0.1)
+
+    def call(nodes: int, steps: int) -> float:
+        return oracles.european(100.0, DAYS, ql.FdBlackScholesVanillaEngine(process, steps, nodes))
+
+    sizes = itertools.product((100, 200, 400, 500, 600, 800), (50, 100, 140, 200, 300))
+    return [trial(functools.partial(call, *size), exact["call"], size) for size in sizes]
+
+
+def main() -> None:
+    claim = butterfly()
+    default = measure(lambda: ja.price(MODEL, claim, 100))
+    report("default settings, not jitted (aim: first call under 5 s)", default)
+
+    exact = bounds(MODEL, claim, 2560, 768)
+    ours = [trial(lambda s=s: bounds(MODEL, claim, *s), exact, s, 31) for s in SIZES]
+    theirs = quantlib_trials()
+    own, peer = cheapest(ours, AIM), cheapest(theirs, AIM)
+    for name, (time, error, size) in (("jaxaffine, two bounds", own), ("QuantLib, one call", peer)):
+        report(f"{name}, nodes and steps {size}", f"{seconds(time)}, error {error:.1e}")
+    compare("at an error of 1e-4", own[0], peer[0], 2)
+
+    slopes = jax.jit(jax.grad(lambda *both: bounds(*both, 320, 96).sum(), (0, 1)))
+    gradient = measure(lambda: slopes(MODEL, claim)).median / ours[-1][0]
+    report("gradient in every parameter, in prices", f"{gradient:.2f} (aim at most 4)")
+
+    def memory(*size: int) -> int:
+        analysis: Any = bounds.lower(MODEL, claim, *size).compile().memory_analysis()
+        return analysis.temp_size_in_bytes
+
+    for name, size in (("nodes", (3200, 96)), ("steps", (320, 960))):
+        time = measure(lambda size=size: bounds(MODEL, claim, *size)).median / ours[-1][0]
+        report(
+            f"ten times the {name}",
+            f"time x {time:.1f}, memory x {memory(*size) / memory(320, 96):.1f}",
+        )
+
+    figure = Figure(figsize=(5.5, 3.8), layout="constrained")
+    ax = figure.subplots()
+    for name, trials in (
+        ("jaxaffine: two bounds of a butterfly", ours),
+        ("QuantLib: one call", theirs),
+    ):
+        ax.loglog([1e3 * t[0] for t in trials], [t[1] for t in trials], "o", label=name)
+    ax.set(xlabel="milliseconds", ylabel="absolute error")
+    ax.legend()
+    (folder := Path(__file__).parents[1] / "output").mkdir(exist_ok=True)
+    figure.savefig(folder / "error_against_time.png", dpi=130)
+
+
+if __name__ == "__main__":
+    main()

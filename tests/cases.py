@@ -1,0 +1,61 @@
+"""Problems that several test files share, so that they share compilations too."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxaffine as ja
+
+KEY = jax.random.key(0)
+MARKET = {"drifts": [0.07, 0.04], "vols": [0.2, 0.3], "corr": 0.75, "rate": 0.02, "k": 0.5}
+CIR_BOX = {"b0": (0.015, 0.025), "b1": (-0.6, -0.4), "a1": (0.004, 0.01)}
+
+
+def market(**changes):
+    return ja.IncompleteMarket.lognormal(**{"n_traded": 1, **MARKET, **changes})
+
+
+def butterfly(middle=100.0, wing=10.0, maturity=0.25, asset=None):
+    low, mid, high = (ja.Call(middle + x, maturity, asset) for x in (-wing, 0, wing))
+    return low - 2 * mid + high
+
+
+def assert_bounds(result, lower, upper, tolerance):
+    np.testing.assert_allclose([result.lower, result.upper], [lower, upper], 0, tolerance)
+
+
+def assert_within_errors(simulated, exact, bias=0.0):
+    for side in ("lower", "upper"):
+        gap = np.abs(getattr(simulated, side) - getattr(exact, side))
+        errors = getattr(simulated, f"{side}_error"), getattr(exact, f"{side}_error")
+        assert np.all(gap <= 4 * errors[0] + errors[1] + bias), (simulated, exact)
+
+
+def differences(function, point, step=1e-4):
+    """The Jacobian by central differences, with steps relative to each entry."""
+    point = np.asarray(point, float)
+    bumps = np.diag(step * np.maximum(np.abs(point), 1e-2))
+    columns = [(function(point + b) - function(point - b)) / (2 * b.sum()) for b in bumps]
+    return np.stack(columns, axis=-1)
+
+
+def both(result):
+    return jnp.stack([result.lower, result.upper])
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for each program compiled inside the block."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,81 @@
+"""Hedges graded by their profit and loss on paths, not by the equation that made them."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxaffine as ja
+from tests import oracles
+from tests.cases import KEY, butterfly, market
+
+START, CLAIM = [100.0, 75.0], butterfly(100, 30, 1, asset=1)
+ROOT = np.linalg.cholesky([[0.04, 0.045], [0.045, 0.09]])
+
+
+def surplus(radius, angle):
+    tilt = radius * ROOT @ [np.cos(angle), np.sin(angle)]
+    paths = ja.simulate(
+        market(), START, 1, key=KEY, paths=8000, drift_distortion=lambda t, z: tilt * z
+    )
+    return ja.backtest(market(), CLAIM, paths)
+
+
+def test_the_ask_is_enough_inside_the_ellipsoid_and_not_outside():
+    for angle in np.linspace(0, 2 * np.pi, 6, endpoint=False):
+        optimal = surplus(0.5, angle).optimal
+        assert optimal.mean > -3 * optimal.mean_error
+    outside = surplus(1.5, 2.2).optimal
+    assert outside.mean < -10 * outside.mean_error
+
+
+def test_the_surplus_is_zero_under_the_worst_case():
+    paths = ja.worst_case_paths(market(), CLAIM, START, key=KEY, paths=8000)
+    result = ja.backtest(market(), CLAIM, paths)
+    assert abs(result.optimal.mean) < 3 * result.optimal.mean_error < 0.3
+    assert result.minimum_variance.deviation < result.unhedged.deviation
+
+
+def test_the_uncertain_volatility_delta_covers_the_butterfly_and_the_middle_does_not():
+    model, middle = (ja.BlackScholes(vol=v, rate=0.1) for v in ((0.15, 0.25), (0.2, 0.2)))
+    paths = ja.worst_case_paths(model, butterfly(), 100, key=KEY, paths=500, steps=1024)
+    shortfalls = [
+        ja.backtest(model, butterfly(), paths, rebalance=n).delta.shortfall for n in (64, 8, 1)
+    ]
+    assert shortfalls[2] < shortfalls[1] / 2 < shortfalls[0] / 4 and shortfalls[2] < 0.06
+    assert ja.backtest(middle, butterfly(), paths).delta.shortfall > 1
+
+
+def test_accounts_on_a_history_match_a_loop_that_never_looks_ahead():
+    times = np.array([0, 0.2, 0.3, 0.7, 1.0, 1.2])
+    prices = np.array([100, 104, 97, 108, 111, 90.0])
+    trades = np.array([True, True, False, True, True, True])
+    model = ja.BlackScholes(vol=(0.2, 0.3), rate=0.05, dividend=0.02)
+    result = ja.backtest(
+        model, ja.Call(100, 1), prices, times, side="lower", rebalance=trades, cost=0.001
+    )
+
+    cash, held = -oracles.black(100, 100, 1, 0.2, 0.05, 0.03)["call"], 0.0
+    for i in range(4):
+        wanted = (
+            -oracles.black(prices[i], 100, 1 - times[i], 0.2, 0.05, 0.03)["delta"]
+            if trades[i]
+            else held
+        )
+        cash -= (wanted - held) * prices[i] + 0.001 * abs(wanted - held) * prices[i]
+        held, length = wanted, times[i + 1] - times[i]
+        cash = cash * np.exp(0.05 * length) + held * prices[i + 1] * np.expm1(0.02 * length)
+    final = np.exp(-0.05) * (cash + held * 111 - 0.001 * abs(held) * 111 + 11)
+    np.testing.assert_allclose(result.optimal.pnl[0, -2:], final, 0, 3e-3)
+
+    changed = ja.backtest(
+        model,
+        ja.Call(100, 1),
+        jnp.array(prices).at[3:].mul(1.3),
+        times,
+        side="lower",
+        rebalance=trades,
+        cost=0.001,
+    )
+    np.testing.assert_array_equal(changed.optimal.pnl[0, :3], result.optimal.pnl[0, :3])
+    with pytest.raises(ValueError, match="start at zero"):
+        ja.backtest(model, ja.Call(100, 1), prices, times + 1, side="lower")

@@ -1,0 +1,191 @@
+"""The grid in several factors and with jumps, checked against Monte Carlo and closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import QuantLib as ql
+
+import jaxaffine as ja
+from tests import oracles
+from tests.cases import (
+    CIR_BOX,
+    KEY,
+    assert_bounds,
+    assert_within_errors,
+    both,
+    butterfly,
+    differences,
+    market,
+)
+
+slow = pytest.mark.slow
+HESTON = {"b0": (0.06, 0.1), "b1": (-2.5, -1.5), "a1": (0.04, 0.12), "rho": -0.7}
+
+
+def test_uncertain_heston_exceeds_its_corner():
+    bounds = ja.price(ja.Heston(**HESTON), ja.Call(100, 1), [100, 0.04])
+    assert_bounds(bounds, 6.38562479151, 9.05470930019, 1e-3)
+    corner = ja.price(ja.Heston(b0=0.1, b1=-1.5, a1=0.12, rho=-0.7), ja.Call(100, 1), [100, 0.04])
+    assert corner.upper == pytest.approx(8.67, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("terms", "strike", "maturity"),
+    [
+        ((0.08, -2, 0.09, -0.7), 100, 1 / 365),
+        ((0.04, -1, 1.0, -0.8), 105, 2),
+        ((0.02, -0.5, 0.25, 0.4), 80, 15),
+        ((0.08, -2, 0.0, 0.0), 110, 1),
+        ((0.3, -5, 0.5, -0.95), 100, 0.5),
+    ],
+)
+def test_a_point_set_on_the_grid_gives_the_fourier_price(terms, strike, maturity):
+    b0, b1, a1, rho = terms
+    claim = ja.Call(strike, maturity)
+    exact = ja.price(ja.Heston(b0=b0, b1=b1, a1=a1, rho=rho), claim, [100, 0.04]).upper
+    grid = ja.price(ja.Heston(b0=(b0, b0), b1=(b1, b1), a1=(a1, a1), rho=rho), claim, [100, 0.04])
+    assert_bounds(grid, exact, exact, 1e-3 * exact)
+
+
+@slow
+def test_grid_and_monte_carlo_agree_on_uncertain_heston():
+    problem = ja.Heston(**{**HESTON, "rho": (-0.7, -0.3)}), ja.Call(100, 1), [100, 0.04]
+    simulated = ja.hedge(*problem, method=ja.MonteCarlo(), key=KEY)
+    grid = ja.hedge(*problem)
+    assert simulated.price == pytest.approx(grid.price, rel=4e-3)
+    np.testing.assert_allclose(
+        [simulated.delta, simulated.correlation], [grid.delta, grid.correlation], 0, 5e-3
+    )
+
+
+@slow
+def test_uncertain_correlation_matches_a_published_butterfly():
+    model = ja.MultiBlackScholes(vols=[(0.3, 0.5), (0.3, 0.5)], corr=(0.3, 0.5), rate=0.05)
+    claim = ja.European(lambda s: jnp.maximum(6 - jnp.abs(s.max() - 40), 0), 0.25)
+    assert_bounds(ja.price(model, claim, [40, 40]), 0.9152, 2.6772, 0.015)
+
+
+def test_an_exchange_option_takes_the_ends_of_the_correlation():
+    model = ja.MultiBlackScholes(vols=[0.2, 0.3], corr=(-0.2, 0.6), rate=0.03)
+    claim = ja.European(lambda s: jnp.maximum(s[0] - s[1], 0), 1)
+    vols = (np.sqrt(0.13 - 0.12 * corr) for corr in (0.6, -0.2))
+    expected = [oracles.black(100, 95, 1, vol)["call"] for vol in vols]
+    assert_bounds(ja.price(model, claim, [100, 95]), *expected, 1e-3 * expected[1])
+
+
+@slow
+def test_a_spread_in_an_incomplete_market():
+    claim = ja.European(lambda z: jnp.abs(z[0] - z[1]), 1)
+    assert_bounds(
+        ja.price(market(corr=0.5), claim, [100, 100]), 16.0063241259, 27.1886156002, 0.027
+    )
+
+
+@slow
+def test_three_factors_on_a_coarse_grid():
+    model = ja.MultiBlackScholes(vols=[0.2, 0.3, 0.25], corr=(0.1, 0.5))
+    claim = ja.European(lambda s: jnp.maximum(s.prod() ** (1 / 3) - 100, 0), 1)
+    vols = np.array([0.2, 0.3, 0.25])
+    variances = [((1 - c) * vols @ vols + c * vols.sum() ** 2) / 9 for c in (0.1, 0.5)]
+    expected = [
+        oracles.black(100, 100, 1, v**0.5, 0, v / 2 - vols @ vols / 6)["call"] for v in variances
+    ]
+    assert_bounds(ja.price(model, claim, [100] * 3, method=ja.PDE()), *expected, 0.02)
+
+
+@slow
+def test_a_stochastic_short_rate_may_be_a_factor():
+    model = ja.IncompleteMarket(
+        drift=lambda t, z: jnp.array([(z[1] + 0.04) * z[0], 0.3 * (0.04 - z[1])]),
+        covariance=lambda t, z: jnp.diag(jnp.array([0.2 * z[0], 0.01]) ** 2),
+        n_traded=1,
+        rate=lambda t, z: z[1],
+        k=0.5,
+    )
+    # The rate's drift moves by its volatility times what the stock leaves of k.
+    shift = 0.01 * np.sqrt(0.5**2 - 0.2**2)
+    rates = ja.Vasicek(b0=(0.012 - shift, 0.012 + shift), b1=-0.3, a0=1e-4)
+    exact = ja.price(rates, ja.ZeroCouponBond(5), 0.03)
+    assert_bounds(
+        ja.price(model, ja.ZeroCouponBond(5), [100, 0.03]), exact.lower, exact.upper, 1e-4
+    )
+
+
+@slow
+def test_gradients_in_two_factors_match_finite_differences():
+    def price(p):
+        model = ja.Heston(b0=(0.06, p[0]), b1=(p[1], -1.5), a1=(p[2], 0.12), rho=p[3])
+        return both(ja.price(model, ja.Call(p[4], p[5]), p[6:]))
+
+    point = [0.1, -2.5, 0.04, -0.7, 102, 1, 100, 0.04]
+    np.testing.assert_allclose(
+        jax.jacrev(price)(jnp.array(point)), differences(price, point, 5e-3), 1e-2, 5e-3
+    )
+
+
+@slow
+def test_an_american_put_under_heston_matches_quantlib():
+    exercise = ql.AmericanExercise(oracles.TODAY, oracles.expiry(365))
+    engine = ql.FdHestonVanillaEngine(
+        oracles.heston(100, 0.04, 2, 0.04, 0.3, -0.5, 0.05), 400, 300, 80
+    )
+    expected = oracles.value(ql.VanillaOption(oracles.vanilla(100.0, "put"), exercise), engine)
+    model = ja.Heston.mean_reverting(kappa=2, theta=0.04, sigma=0.3, rho=-0.5, rate=0.05)
+    assert ja.price(model, ja.American(ja.Put(100, 1)), [100, 0.04]).upper == pytest.approx(
+        expected, rel=1e-3
+    )
+
+
+def merton(intensity):
+    jumps = ja.LognormalJumps(intensity=intensity, mean=-0.9, deviation=0.45)
+    return ja.BlackScholes(vol=0.15, rate=0.05, jumps=jumps)
+
+
+@pytest.mark.parametrize(
+    ("model", "claim", "state"),
+    [
+        (merton((0.0, 0.1)), ja.Call(100, 0.25), 100),
+        pytest.param(
+            ja.CIR(**CIR_BOX, jumps=ja.ExponentialJumps(intensity=(0.2, 1), mean=0.01)),
+            ja.ZeroCouponBond(5),
+            0.03,
+            marks=slow,
+        ),
+        pytest.param(
+            ja.Vasicek(
+                b0=(0, 0.01),
+                b1=-0.3,
+                a0=1e-4,
+                jumps=ja.NormalJumps(intensity=2, mean=-0.002, deviation=0.01),
+            ),
+            ja.ZeroCouponBond(5),
+            0.03,
+            marks=slow,
+        ),
+    ],
+    ids=["merton", "cir", "vasicek"],
+)
+def test_all_three_methods_agree_on_jumps(model, claim, state):
+    exact = ja.price(model, claim, state, method=ja.Riccati())
+    assert_bounds(
+        ja.price(model, claim, state, method=ja.PDE()), exact.lower, exact.upper, 1e-4 * exact.upper
+    )
+    assert_within_errors(
+        ja.price(model, claim, state, method=ja.MonteCarlo(), key=KEY), exact, 2e-5
+    )
+
+
+@slow
+def test_a_switching_intensity_is_followed_by_monte_carlo():
+    problem = merton((0.1, 2.0)), butterfly(), 100
+    grid = ja.price(*problem)
+    assert_within_errors(ja.price(*problem, method=ja.MonteCarlo(), key=KEY), grid, 0.02)
+    constant = [ja.price(merton(rate), *problem[1:]).upper for rate in (0.1, 1.0, 2.0)]
+    assert grid.lower < min(constant) < max(constant) < grid.upper
+
+
+def test_too_many_factors_are_sent_to_monte_carlo():
+    model = ja.MultiBlackScholes(vols=[0.2] * 5, corr=0.1)
+    with pytest.raises(ValueError, match=r"5 factors is too large.*MonteCarlo"):
+        ja.price(model, ja.Call(1, 1, asset=0), [1] * 5, method=ja.PDE())

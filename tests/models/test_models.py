@@ -1,0 +1,126 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxaffine as ja
+from tests import oracles
+from tests.cases import KEY, assert_bounds, assert_within_errors, butterfly
+
+slow = pytest.mark.slow
+
+
+class UncertainCEV(ja.AbstractModel):
+    low: float
+    high: float
+    power: float
+
+    def worst_case(self, time, state, price):
+        vol = jnp.where(price.gamma > 0, self.high, self.low)
+        return ja.Dynamics(drift=0.1 * state, covariance=(vol * state**self.power) ** 2, rate=0.1)
+
+
+def test_a_users_own_class_is_priced_by_grid_and_by_monte_carlo():
+    assert_bounds(
+        ja.price(UncertainCEV(0.15, 0.25, 1.0), butterfly(), 100), 2.297687, 4.881563, 2e-4
+    )
+    problem = UncertainCEV(1.5, 2.5, 0.5), butterfly(), 100
+    simulated = ja.price(*problem, method=ja.MonteCarlo(paths=2**14), key=KEY)
+    assert_within_errors(simulated, ja.price(*problem), bias=0.07)
+
+
+def hamiltonian(model, state, price):
+    chosen = model.worst_case(jnp.zeros(()), state, price).in_levels()
+    return jnp.sum(chosen.drift * price.delta) + jnp.sum(chosen.covariance * price.gamma) / 2
+
+
+@pytest.mark.parametrize(
+    ("make", "box", "state"),
+    [
+        (ja.Affine, {"b0": (0, 1), "b1": (-2, 1), "a0": (0.1, 0.5), "a1": (0, 1)}, -0.7),
+        (ja.CIR.mean_reverting, {"kappa": (0.1, 2), "theta": (0.2, 1), "sigma": (0.1, 1)}, 0.5),
+        (ja.Heston, {"b0": (0, 1), "b1": (-2, -1), "a1": (0.01, 1), "rho": (-0.9, 0.3)}, [1, 0.5]),
+        (
+            lambda a, b, c: ja.MultiBlackScholes(vols=[a, b], corr=c),
+            {"a": (0.1, 1), "b": (0.3, 0.8), "c": (-0.5, 0.9)},
+            [1, 2],
+        ),
+    ],
+    ids=["affine", "textbook", "heston", "two stocks"],
+)
+def test_the_worst_case_is_the_maximum_over_the_set(make, box, state):
+    state, random = jnp.array(state, float), np.random.default_rng(0)
+    gamma = random.normal(size=(50, *state.shape * 2))
+    gamma = gamma + np.swapaxes(gamma, 1, -1) if state.ndim else gamma
+    prices = ja.Derivatives(jnp.zeros(50), random.normal(size=(50, *state.shape)), gamma)
+    points = np.array(list(itertools.product(*(np.linspace(*ends, 13) for ends in box.values()))))
+
+    def gains(model):
+        return jax.vmap(lambda price: hamiltonian(model, state, price))(prices)
+
+    searched = jax.jit(jax.vmap(lambda p: gains(make(**dict(zip(box, p, strict=True))))))(points)
+    excess = jax.jit(gains)(make(**box)) - searched.max(axis=0)
+    assert excess.min() > -1e-12 and excess.max() < 0.02
+
+
+def test_an_ellipsoid_lies_between_its_points_and_its_box():
+    covariance = np.array([[1e-5, -1.8e-4], [-1.8e-4, 4e-3]])
+    center, bond = np.array([0.01, -0.25]), ja.ZeroCouponBond(10)
+    bounds = ja.price(ja.CIR(drift=ja.Ellipsoid(center, covariance, 2), a1=0.005), bond, 0.03)
+    b0, b1 = np.stack([center + s * 2 * np.sqrt(np.diag(covariance)) for s in (-1, 1)], axis=1)
+    box = ja.price(ja.CIR(b0=tuple(b0), b1=tuple(b1), a1=0.005), bond, 0.03)
+    angles = np.linspace(0, 2 * np.pi, 60)
+    rim = center + 2 * (np.linalg.cholesky(covariance) @ [np.cos(angles), np.sin(angles)]).T
+    prices = jax.vmap(lambda p: ja.price(ja.CIR(b0=p[0], b1=p[1], a1=0.005), bond, 0.03).upper)(rim)
+    assert box.lower < bounds.lower < prices.min() < prices.max() < bounds.upper < box.upper
+    assert bounds.model_risk < box.model_risk / 2
+
+
+@pytest.mark.parametrize(
+    ("function", "inverse", "inner"),
+    [(jnp.exp, jnp.log, -0.5), pytest.param(jnp.square, jnp.sqrt, 0.4, marks=slow)],
+)
+def test_an_ito_transform_prices_the_same_set(function, inverse, inner):
+    model, level = ja.Vasicek(b0=0, b1=(-1, -0.5), a0=(0.02, 0.08)), function(inner)
+    direct = ja.European(lambda x: jnp.maximum(0.2 - jnp.abs(function(x) - level), 0), 1)
+    expected = ja.expectation(model, direct, inner)
+    bounds = ja.expectation(
+        ja.ItoTransform(model, function, inverse), butterfly(level, 0.2, 1), level
+    )
+    assert_bounds(bounds, expected.lower, expected.upper, 3e-5)
+
+
+@slow
+def test_a_g_diffusion_ties_its_drift_to_its_variance():
+    # The log of a driftless stock: the variance drags the drift by a half.
+    model = ja.GDiffusion(vol=1, variance=(0.01, 0.04), variance_drift=-0.5)
+    spread = ja.European(lambda x: jnp.clip(jnp.exp(x) - 90, 0, 20), 1)
+    assert_bounds(ja.price(model, spread, np.log(100)), 7.8158330676, 11.2045673307, 1e-3)
+
+
+@slow
+def test_a_diffusion_from_functions_of_time_and_state():
+    model = ja.Diffusion(
+        drift=lambda t, s: (0.0 * s, 0.05 * s), variance=lambda t, s: 0.08 * t * s**2, rate=0.02
+    )
+    expected = (oracles.black(100, 100, 1, 0.2, 0.02, growth)["call"] for growth in (0, 0.05))
+    assert_bounds(ja.price(model, ja.Call(100, 1), 100), *expected, 1e-3)
+
+
+def test_an_uncertain_drift_moves_a_call_and_a_put_opposite_ways():
+    model = ja.BlackScholes(vol=(0.1, 0.2), drift=(-0.01, 0.05))
+    calls = [
+        oracles.black(100, 100, 1, vol, 0, growth)["call"]
+        for vol, growth in ((0.1, 0.05), (0.2, -0.01))
+    ]
+    puts = np.array(calls) - 100 * np.expm1([0.05, -0.01])
+    assert_bounds(ja.price(model, ja.Put(100, 1), 100), *puts, 1e-10)
+
+
+def test_a_model_says_whether_it_is_proper():
+    assert ja.Vasicek(b0=0, b1=0, a0=(0.01, 0.02)).is_proper()
+    assert not ja.Vasicek(b0=0, b1=0, a0=(0, 0.02)).is_proper()
+    assert ja.CIR(b0=(0.1, 0.2), b1=0, a1=(0, 0.2)).is_proper()
+    assert not ja.CIR(b0=(0.09, 0.2), b1=0, a1=(0, 0.2)).is_proper()

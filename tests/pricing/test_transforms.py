@@ -1,0 +1,164 @@
+"""Everything is ordinary JAX."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxaffine as ja
+from tests import oracles
+from tests.cases import CIR_BOX, KEY, both, butterfly, compilations, differences, market
+
+slow = pytest.mark.slow
+SMALL = ja.PDE(nodes=160, steps=48)
+FEW = ja.MonteCarlo(paths=4096, steps=8)
+
+
+def stock(vol):
+    return ja.BlackScholes(vol=(0.15, vol), rate=0.03)
+
+
+def cir(a1):
+    return ja.CIR(**{**CIR_BOX, "a1": (0.004, a1 / 10)})
+
+
+def backtested(x):
+    paths = ja.simulate(ja.BlackScholes(vol=0.2), 100, 1, key=KEY, paths=8, steps=8)
+    return ja.backtest(stock(x), ja.Call(100, 1), paths, method=SMALL, throw=False).price[0]
+
+
+# Functions of one number near 0.25, and the relative accuracy to expect of them in float32.
+FUNCTIONS = {
+    "bond": (lambda x: ja.price(cir(x), ja.ZeroCouponBond(5), 0.03, throw=False).upper, 1e-6),
+    "yields": (lambda x: ja.yield_curve(cir(x), 5, 0.03, throw=False).lower, 1e-5),
+    "greeks": (lambda x: ja.greeks(stock(x), ja.Call(100, 1), 100, throw=False).upper.gamma, 1e-5),
+    "implied": (lambda x: ja.implied_vol(40 * x, ja.Put(100, 1), 100, throw=False).vol, 1e-5),
+    "paths": (
+        lambda x: ja.worst_case_paths(
+            stock(x), ja.Call(1, 1), 1, key=KEY, throw=False
+        ).states.mean(),
+        1e-5,
+    ),
+    "simulation": (
+        lambda x: (
+            ja.price(
+                stock(x), ja.Asian(ja.Call(100, 1)), 100, method=FEW, key=KEY, throw=False
+            ).upper
+        ),
+        3e-3,
+    ),
+    "fourier": (
+        lambda x: (
+            ja.price(
+                ja.Heston(b0=0.08, b1=-2, a1=x, rho=-0.7), ja.Call(100, 1), [100, 0.04], throw=False
+            ).upper
+        ),
+        1e-5,
+    ),
+    "expectation": (
+        lambda x: ja.expectation(cir(x), ja.Put(0.03, 1), 0.03, throw=False).upper,
+        1e-5,
+    ),
+    "grid": (lambda x: ja.price(stock(x), butterfly(), 100, method=SMALL, throw=False).upper, 2e-4),
+    "hedge": (
+        lambda x: ja.hedge(
+            market(k=2 * x), ja.Call(100, 1, asset=1), [100, 100], throw=False
+        ).total[0],
+        1e-3,
+    ),
+    "solver": (
+        lambda x: (
+            ja.price(
+                ja.CIR(b0=lambda t: 0.02 + 0.001 * t, b1=-x, a1=0.01),
+                ja.ZeroCouponBond(5),
+                0.03,
+                throw=False,
+            ).upper
+        ),
+        1e-5,
+    ),
+    "solution": (
+        lambda x: (
+            ja.solve(stock(x), butterfly(), 100, method=SMALL, throw=False).lower.at(0.1, 99).value
+        ),
+        2e-4,
+    ),
+    "backtest": (backtested, 2e-4),
+}
+
+
+def names(quick):
+    return [pytest.param(name, marks=() if name in quick else slow) for name in FUNCTIONS]
+
+
+@pytest.mark.parametrize("name", names({"bond", "yields", "greeks", "implied", "paths"}))
+def test_jit_vmap_grad_and_jacfwd(name):
+    function = FUNCTIONS[name][0]
+    down, up = jax.jit(jax.vmap(function))(jnp.array([0.248, 0.252]))
+    for transform in (jax.grad, jax.jacfwd):
+        assert jax.jit(transform(function))(0.25) == pytest.approx((up - down) / 0.004, rel=1e-2)
+
+
+@pytest.mark.parametrize("name", names({"bond", "implied", "simulation", "fourier", "grid"}))
+def test_float32(name):
+    function, tolerance = FUNCTIONS[name]
+    with jax.enable_x64(False):
+        single = function(0.25)
+        assert single.dtype == jnp.float32
+    assert float(single) == pytest.approx(function(0.25), rel=tolerance)
+
+
+@pytest.mark.parametrize("name", names({"bond", "simulation", "grid"}))
+def test_values_and_gradients_lower_for_cuda_without_a_host_callback(name):
+    function = jax.jit(jax.value_and_grad(FUNCTIONS[name][0]))
+    module = jax.export.export(function, platforms=["cuda"])(0.25).mlir_module()
+    assert "callback" not in module
+
+
+def test_new_numbers_do_not_recompile_and_closures_are_never_stale():
+    def price(vol, strike, state):
+        claim = ja.European(lambda s: jnp.maximum(s - strike, 0), 1, curvature="convex")
+        return ja.price(stock(vol), claim, state, method=FEW, key=KEY).upper
+
+    price(0.25, 100.0, 100.0)
+    with compilations() as seen:
+        value = price(0.3, 90.0, 101)
+    assert not seen
+    assert value == pytest.approx(oracles.black(101, 90, 1, 0.3, 0.03)["call"], rel=3e-3)
+    with compilations() as seen:
+        jax.jit(lambda x: x + 1)(1.0)
+    assert seen, "the counter itself works"
+
+
+def test_models_claims_and_results_pass_through_plain_jit():
+    problem = ja.CIR(**CIR_BOX), 2 * ja.ZeroCouponBond(5.0), 0.03
+    np.testing.assert_allclose(both(jax.jit(ja.price)(*problem)), [1.571347636174, 1.752811437378])
+    slopes = jax.grad(lambda model: ja.price(model, *problem[1:]).upper)(problem[0])
+    expected = differences(
+        lambda p: ja.price(ja.CIR(**{**CIR_BOX, "b0": tuple(p)}), *problem[1:]).upper, CIR_BOX["b0"]
+    )
+    np.testing.assert_allclose([slopes.b0.low, slopes.b0.high], expected, 1e-6)
+
+
+def test_strikes_maturities_and_states_broadcast():
+    strikes, maturities, spots = (
+        np.array([90, 110]),
+        np.array([[1], [2], [3]]),
+        np.array([[[95]], [[105]]]),
+    )
+    expected = oracles.black(spots, strikes, maturities, 0.25, 0.03)["call"]
+    for method in (None, ja.PDE(nodes=800, steps=48)):
+        np.testing.assert_allclose(
+            ja.price(stock(0.25), ja.Call(strikes, maturities), spots, method=method).upper,
+            expected,
+            2e-5,
+        )
+
+
+def test_a_float32_state_gives_a_float32_result():
+    assert ja.price(stock(0.25), ja.Call(100, 1), np.float32(100)).upper.dtype == jnp.float32
+
+
+def test_results_print_their_numbers():
+    text = repr(ja.price(ja.CIR(**CIR_BOX), ja.ZeroCouponBond(5), 0.03))
+    assert "lower=0.785674" in text and "status=OK" in text
