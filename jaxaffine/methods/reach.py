@@ -47,12 +47,13 @@ def find_reach(problem: Problem, coordinates: Coordinates, width: Scalar | float
     step, sides = maturity / _STEPS, jnp.array([-1.0, 1.0])[:, None]
 
     def push(time: Scalar, center: Vector, own: Vector) -> tuple[Array, Array]:
-        """The velocity of one factor and the rate, each with its slope in that factor."""
+        """One factor's velocity, the rate and the hazard, each with its slope in that factor."""
 
         def motion(logged: Vector) -> Array:
             state = coordinates.unlogged(logged)
             chosen = problem.dynamics(time, state, problem.shaped_price(own, 0.0))
-            return jnp.stack([jnp.abs(own) @ (chosen.drift / coordinates.unit(state)), chosen.rate])
+            velocity = jnp.abs(own) @ (chosen.drift / coordinates.unit(state))
+            return jnp.stack([velocity, chosen.rate, chosen.hazard])
 
         value, slope = jax.jvp(motion, (center,), (jnp.abs(own),))
         return value, jnp.nan_to_num(slope, posinf=0, neginf=0)
@@ -78,7 +79,7 @@ def find_reach(problem: Problem, coordinates: Coordinates, width: Scalar | float
         growth = jnp.minimum(growth, 3)
         variances = variances * jnp.exp(2 * growth) + rates * step * exprel(2 * growth)
         # Discounting moves the weight of the price towards low rates.
-        pull = variances[1] * slope[..., 1].mean(axis=0)
+        pull = variances[1] * (slope[..., 1] + slope[..., 2]).mean(axis=0)
         tilt = tilt * jnp.exp(growth) - pull * step * exprel(growth)
         return (centers, variances, tilt), (middle, variances, tilt, value[..., 1].mean())
 

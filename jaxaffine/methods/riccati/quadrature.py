@@ -31,5 +31,6 @@ def integrate_over(
     edges = edges_between(start, end, breaks, panels)
     radii = jnp.diff(edges)[:, None] / 2
     values = jax.vmap(function)((edges[:-1, None] + radii * (1 + _NODES)).ravel())
-    weights = jnp.stack([(radii * rule).ravel() for rule in (_KRONROD, _GAUSS)])
+    rules = np.stack([_KRONROD, _GAUSS]).astype(radii.dtype)
+    weights = jnp.stack([(radii * rule).ravel() for rule in rules])
     return jnp.tensordot(weights, values, axes=1)
