@@ -17,6 +17,7 @@ from ..claims import Call
 from ..core.inputs import Scalar
 from ..core.shapes import Shape
 from ..fitting import Calibration
+from ..methods import Riccati
 from ..models import BlackScholes, Derivatives, Dynamics, Heston
 from ..pricing import implied_vol
 from . import fits, options, output
@@ -56,16 +57,16 @@ def calibrate(
         market: dict[str, Any] = {"date": date, "spot": spot, "rate": rate, "dividend": dividend}
         smile = _Smile(data.read_option_chain(chain, **market, **layout))
 
-    best, vol = None, smile.typical_vol
-    if model is Kind.HESTON:
-        with output.working("Fitting one Heston model"):
-            start = Heston.mean_reverting(kappa=1.5, theta=vol**2, sigma=0.5, rho=-0.5)
-            best = smile.fit(start, [1, vol**2], ["b0", "b1", "a1", "rho", "variance"], None)
-        with output.working("Widening it to a set"):
-            fit = smile.fit(_widened(best.model), best.state, ["b0", "b1"], share)
-    else:
-        with output.working("Fitting the volatility"):
+    vol = smile.typical_vol
+    with output.working("Fitting"):
+        if model is Kind.HESTON:
+            start = _DriftHeston(
+                b0=(1.4 * vol**2, 1.6 * vol**2), b1=(-1.6, -1.4), a1=0.25, rho=-0.5
+            )
+            fit = smile.fit(start, [1, vol**2], ["b0", "b1", "a1", "rho", "variance"], share)
+        else:
             fit = smile.fit(BlackScholes(vol=(0.9 * vol, 1.1 * vol)), 1, ["vol"], share)
+        best = _best_heston(fit) if model is Kind.HESTON else None
 
     quotes = smile.with_bounds(fit)
     if plot is not None:
@@ -97,12 +98,6 @@ class _DriftHeston(Heston):
 
     def _has_corner(self, shape: Shape, discounted: bool) -> bool:
         return shape.curvature != 0 and shape.asset == 0
-
-
-def _widened(model: Any) -> Heston:
-    b0, b1 = float(model.b0), float(model.b1)
-    drifts: dict[str, Any] = {"b0": (0.9 * b0, 1.1 * b0 + 1e-3), "b1": (b1 - 0.1, b1 + 0.1)}
-    return _DriftHeston(**drifts, a1=model.a1, rho=model.rho)
 
 
 class _Smile:
@@ -148,6 +143,9 @@ class _Smile:
             weights=self._laid_out(vega**-2, 0),
             free=free,
             enclose=share,
+            # Far below a tick, at half the default's cost.
+            method=Riccati(nodes=64),
+            max_steps=1000,
         )
 
     def with_bounds(self, fit: Calibration) -> pd.DataFrame:
@@ -173,8 +171,11 @@ def _drop(quotes: pd.DataFrame, faulty: Any, reason: str, report: dict[str, Any]
     return quotes.loc[~faulty]
 
 
-def _textbook(best: Calibration) -> dict[str, float | None]:
-    found = {name: float(value) for name, value in best.estimates.items()}
+def _best_heston(fit: Calibration) -> dict[str, float | None]:
+    """The middle of the set that matches bid and ask, which an enclosure passes on its way."""
+    step = np.flatnonzero(np.asarray(fit.history.stage) == 0)[-1]
+    found = {name: np.asarray(path)[step].item() for name, path in fit.history.estimates.items()}
+    found |= {name: (found[f"{name}.low"] + found[f"{name}.high"]) / 2 for name in ("b0", "b1")}
     return {
         "variance": found["variance"],
         "kappa": -found["b1"],
@@ -185,10 +186,10 @@ def _textbook(best: Calibration) -> dict[str, float | None]:
 
 
 def _as_json(
-    kind: Kind, aim: float | None, quotes: pd.DataFrame, fit: Calibration, best: Calibration | None
+    kind: Kind, aim: float | None, quotes: pd.DataFrame, fit: Calibration, best: dict | None
 ) -> dict[str, Any]:
     names = ["root", "maturity", "strike", "kind", "bid", "ask", "lower", "upper", "inside"]
-    single = {} if best is None else {"best_fit": {**_textbook(best), **fits.as_json(best)}}
+    single = {} if best is None else {"best_fit": best}
     return {
         "model": kind.value,
         "enclose": aim,
@@ -200,9 +201,7 @@ def _as_json(
     }
 
 
-def _print(
-    quotes: pd.DataFrame, aim: float | None, fit: Calibration, best: Calibration | None
-) -> None:
+def _print(quotes: pd.DataFrame, aim: float | None, fit: Calibration, best: dict | None) -> None:
     report = quotes.attrs
     output.say(
         *output.describe_source(report),
@@ -211,8 +210,8 @@ def _print(
         "",
     )
     if best is not None:
-        found = (f"{name} {x:.4g}" for name, x in _textbook(best).items() if x is not None)
-        fits.print_fit(f"The best single Heston model: {', '.join(found)}", best)
+        found = (f"{name} {x:.4g}" for name, x in best.items() if x is not None)
+        output.say(f"The middle of the closest fit: {', '.join(found)}.", "")
     title = "matches bid and ask" if aim is None else f"most tightly holds {aim:.0%} of the quotes"
     fits.print_fit(f"The set that {title}", fit)
     output.print_table(

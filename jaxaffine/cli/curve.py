@@ -1,5 +1,6 @@
 """`jaxaffine curve`: bounds of the yield curve, from a rate's history or around one day's curve."""
 
+import dataclasses
 import enum
 from collections.abc import Mapping
 from pathlib import Path
@@ -19,6 +20,7 @@ from . import fits, options, output
 _MATURITIES = [0.25, 0.5, 1, 2, 3, 5, 7, 10, 20, 30]
 # One curve has several local fits, which differ most in their speed of mean reversion.
 _SPEEDS = 0.05, 0.3, 1.5
+_WORST_ERROR = 1e-3
 
 
 class Kind(enum.StrEnum):
@@ -87,7 +89,7 @@ def curve(
             source, usual = quoted.attrs, quoted["maturity"]
     maturities = np.unique(maturity or usual)
     with output.working("Solving"):
-        bounds = yield_curve(fit.model, maturities, fit.state)
+        bounds = _resolved(yield_curve(fit.model, maturities, fit.state, throw=False))
     if plot is not None:
         _draw(plot, maturities, bounds, quoted)
 
@@ -154,6 +156,22 @@ def _enclose(kind: type, quoted: pd.DataFrame, share: float) -> Calibration:
     return min(map(from_speed, _SPEEDS), key=rank)
 
 
+def _resolved(bounds: Bounds) -> Bounds:
+    """NaN for a yield whose error is too large for it to mean anything."""
+    lower, upper = (
+        np.where((np.abs(error) < _WORST_ERROR) & np.isfinite(bound), bound, np.nan)
+        for bound, error in ((bounds.lower, bounds.lower_error), (bounds.upper, bounds.upper_error))
+    )
+    return dataclasses.replace(
+        bounds,
+        lower=lower,
+        upper=upper,
+        model_risk=upper - lower,
+        lower_error=np.where(np.isnan(lower), np.nan, bounds.lower_error),
+        upper_error=np.where(np.isnan(upper), np.nan, bounds.upper_error),
+    )
+
+
 def _as_json(
     kind: Kind,
     maturities: np.ndarray,
@@ -164,7 +182,8 @@ def _as_json(
 ) -> dict[str, Any]:
     fields = "lower", "upper", "model_risk", "lower_error", "upper_error"
     content = {"model": kind.value, "maturities": maturities, "state": fit.state, "data": source}
-    content |= {name: getattr(bounds, name) for name in fields}
+    for name in fields:
+        content[name] = [None if np.isnan(x) else x for x in getattr(bounds, name).tolist()]
     if isinstance(fit, Estimate):
         fields = "estimates", "standard_errors", "observations", "years", "notes"
         return content | {name: getattr(fit, name) for name in fields}
@@ -188,7 +207,7 @@ def _print_estimate(fit: Estimate, region: Region, confidence: float) -> None:
 
 def _print_bounds(maturities: np.ndarray, bounds: Bounds, quoted: pd.DataFrame | None) -> None:
     lower, upper = np.asarray(bounds.lower), np.asarray(bounds.upper)
-    errors = np.maximum(np.asarray(bounds.lower_error), np.asarray(bounds.upper_error))
+    errors = np.fmax(np.asarray(bounds.lower_error), np.asarray(bounds.upper_error))
     columns = {
         "years": [f"{years:.3g}" for years in maturities],
         "lower": [f"{x:.3%}" for x in lower],
@@ -200,7 +219,13 @@ def _print_bounds(maturities: np.ndarray, bounds: Bounds, quoted: pd.DataFrame |
         zeros = dict(zip(quoted["maturity"], quoted["zero_yield"], strict=True))
         columns["market"] = [f"{zeros[t]:.3%}" if t in zeros else "" for t in maturities]
     rows = zip(*columns.values(), strict=True)
-    output.print_table("Zero yields, continuously compounded", list(columns), rows)
+    shown = (["?" if cell.startswith("nan") else cell for cell in row] for row in rows)
+    output.print_table("Zero yields, continuously compounded", list(columns), shown)
+    if np.isnan(upper - lower).any():
+        output.say(
+            f"?: not resolved to {1e4 * _WORST_ERROR:.0f} bp. A set that holds rates without mean "
+            "reversion has bounds that explode with maturity; a lower --confidence narrows it."
+        )
 
 
 def _draw(path: Path, maturities: np.ndarray, bounds: Bounds, quoted: pd.DataFrame | None) -> None:

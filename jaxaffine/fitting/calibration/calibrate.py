@@ -201,7 +201,7 @@ def _compiled(
         inside=quotes.unpack(inside),
         share=inside.sum().astype(float) / targets.used.sum(),
         steps=run.steps,
-        history=History(run.losses, named(jax.vmap(chart.values)(run.points))),
+        history=History(run.losses, named(jax.vmap(chart.values)(run.points)), run.stages),
         status=report.status,
     )
     return report.blank(result), report

@@ -35,6 +35,7 @@ class Descent(NamedTuple):
     converged: Bool[Array, ""]
     points: Float[Array, "steps free"]
     losses: Float[Array, " steps"]
+    stages: Int[Array, " steps"]
 
 
 def descend(
@@ -106,12 +107,13 @@ def descend(
             converged=done & settled & run.aim.is_met(best.bounds),
             points=jnp.where(later[:, None], best.point, run.points),
             losses=jnp.where(later, _loss(run.aim, best.bounds), run.losses),
+            stages=run.stages + (renewed & (jnp.arange(max_steps) > run.steps)),
         )
 
     start, zero, no = chart.start, jnp.int32(0), jnp.array(False)
     blank = jnp.zeros_like(aim.targets.prices)
     unpriced = Priced(start, blank, jnp.zeros(blank.shape + start.shape), blank, zero)
-    history = jnp.zeros((max_steps, len(start))), jnp.zeros(max_steps)
+    history = jnp.zeros((max_steps, len(start))), jnp.zeros(max_steps), jnp.zeros(max_steps, int)
     run = Descent(unpriced, aim, start, start, optimizer.init(start), zero, zero, no, no, *history)
     return jax.lax.while_loop(lambda run: ~run.done & (run.steps < max_steps), step, run)
 

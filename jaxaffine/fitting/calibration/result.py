@@ -15,10 +15,14 @@ from .descent import linearise
 
 
 class History(eqx.Module):
-    """The best loss and parameters after each step. The last entry is repeated to `max_steps`."""
+    """The best loss and parameters after each step. The last entry is repeated to `max_steps`.
+
+    `stage` 0 matches the quotes. An enclosure goes on to others, each with a loss of its own.
+    """
 
     loss: Float[Array, " max_steps"]
     estimates: dict[str, Float[Array, " max_steps"]]
+    stage: Int[Array, " max_steps"]
 
 
 class Calibration(eqx.Module):
@@ -37,7 +41,7 @@ class Calibration(eqx.Module):
         inside: For each quote, whether its bid and its ask both lie within the bounds.
         share: The share of the quotes with a weight that do.
         steps: How many points were priced.
-        history: The `loss` and the `estimates` after each step.
+        history: The `loss`, the `estimates` and the `stage` after each step.
         status: A `Status`, which is not OK if the start or the quotes were invalid.
 
     >>> calls = ja.Call([90, 100, 110], 1)
