@@ -5,6 +5,7 @@ import contextlib
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxaffine as ja
 
@@ -20,6 +21,12 @@ def market(**changes):
 def butterfly(middle=100.0, wing=10.0, maturity=0.25, asset=None):
     low, mid, high = (ja.Call(middle + x, maturity, asset) for x in (-wing, 0, wing))
     return low - 2 * mid + high
+
+
+def approx(expected, *args, **tolerances):
+    """`pytest.approx`, which does not take JAX arrays itself."""
+    tolerances = {name: float(value) for name, value in tolerances.items()}
+    return pytest.approx(np.asarray(expected).tolist(), *args, **tolerances)
 
 
 def assert_bounds(result, lower, upper, tolerance):

@@ -13,7 +13,8 @@ import sys
 import jax
 import QuantLib
 
-NAMES = ["montecarlo", "bonds", "grid", "heston", "dimensions", "annuitants", "cohort", "calibration", "sweeps"]
+NAMES = ["montecarlo", "bonds", "grid", "heston", "dimensions"]
+NAMES += ["annuitants", "cohort", "calibration", "sweeps"]
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"There is no benchmark {', '.join(unknown)}; choose from {', '.join(NAMES)}.")

@@ -56,7 +56,8 @@ def bonds() -> None:
 def on_one_core(nodes: int, steps: int) -> float:
     script = (
         f"import os; os.sched_setaffinity(0, [{min(os.sched_getaffinity(0))}]); "
-        f"from {__package__}.sweeps import *; print(measure(butterflies({nodes}, {steps}), 1).median)"
+        f"from {__package__}.sweeps import *; "
+        f"print(measure(butterflies({nodes}, {steps}), 1).median)"
     )
     return float(subprocess.check_output([sys.executable, "-c", script]))
 

@@ -87,7 +87,7 @@ class IncompleteMarket(AbstractModel):
         if principle is not None and not isinstance(principle, AbstractLoading):
             raise TypeError(
                 f"{type(principle).__name__} has no form in continuous time. Use MeanVariance, "
-                "StandardDeviation, Exponential or a Driver from jaxaffine.actuarial."
+                "StandardDeviation or Exponential from jaxaffine.actuarial, or its GExpectation."
             )
         self.k = None if k is None else as_number(k, "k")
         self.principle = principle

@@ -5,7 +5,7 @@ import pytest
 
 import jaxaffine as ja
 from tests import oracles
-from tests.cases import KEY, MARKET, assert_bounds, market
+from tests.cases import KEY, MARKET, approx, assert_bounds, market
 
 CALL = ja.Call(100, 1, asset=1)
 SIMULATE = {"method": ja.MonteCarlo(steps=4), "key": KEY}
@@ -38,7 +38,7 @@ def test_the_hedge_follows_the_closed_form(changes, side):
     )
     for settings, tolerance in (({}, 3e-4), (SIMULATE, 2e-3)):
         held = ja.hedge(market(**changes), CALL, [70, 105], side=side, **settings)
-        assert held.price == pytest.approx(price, rel=tolerance)
+        assert held.price == approx(price, rel=tolerance)
         np.testing.assert_allclose(
             [held.correlation[0], held.confidence[0]], expected, tolerance, 1e-6
         )
@@ -48,14 +48,14 @@ def test_the_hedge_follows_the_closed_form(changes, side):
 def test_the_worst_drift_is_on_the_ellipsoid_and_makes_the_traded_asset_fair():
     distortion = ja.hedge(market(), CALL, [100, 100]).drift_distortion
     covariance = np.array([[400, 450], [450, 900]])
-    assert distortion @ np.linalg.solve(covariance, distortion) == pytest.approx(0.25)
-    assert distortion[0] == pytest.approx(-5)
+    assert distortion @ np.linalg.solve(covariance, distortion) == approx(0.25)
+    assert distortion[0] == approx(-5)
 
 
 def test_a_unit_linked_guarantee():
     model = market(drifts=[0.07, -0.01], vols=[0.2, 0.02], corr=0.0)
     held = ja.hedge(model, ja.European(lambda z: jnp.maximum(z[0], 100) * z[1], 10), [100, 1000])
-    assert held.price == pytest.approx(113057.203599, rel=1e-4)
+    assert held.price == approx(113057.203599, rel=1e-4)
     np.testing.assert_allclose(
         [held.delta[0], held.confidence[0]], [726.654540182, 65.2736069315], 2e-4
     )
@@ -82,7 +82,7 @@ def test_degenerate_markets_have_finite_gradients(settings):
         slopes, result = differentiated(*point)
         assert np.isfinite(slopes).all(), point
     exact = oracles.black(100, 90, 1, 0.2, 0.02)
-    assert (result.price, result.total[0]) == pytest.approx(
+    assert list((result.price, result.total[0])) == approx(
         (exact["call"], exact["delta"]), rel=3e-3
     )
 
@@ -92,7 +92,7 @@ def test_markets_with_nothing_untraded_or_nothing_traded():
     for n_traded, growth in ((1, 0.02), (0, 0.17)):
         held = ja.hedge(market(**terms, n_traded=n_traded), ja.Call(100, 1), [100], **SIMULATE)
         exact = oracles.black(100, 100, 1, 0.2, 0.02, growth)
-        assert held.price == pytest.approx(exact["call"], rel=1e-3)
+        assert held.price == approx(exact["call"], rel=1e-3)
         np.testing.assert_allclose(held.total, [exact["delta"]] * n_traded, 1e-3)
 
 
@@ -119,7 +119,7 @@ def test_two_traded_assets_and_general_functions():
     best, beta = np.linalg.solve(covariance[:2, :2], np.stack([excess, covariance[:2, 2]], 1)).T
     room, rest = np.sqrt(0.36 - excess @ best), np.sqrt(covariance[2, 2] - covariance[2, :2] @ beta)
     exact = oracles.black(100, 100, 1, 0.3, 0.02, 0.04 + (room * rest - beta @ excess) / 100)
-    assert held.price == pytest.approx(exact["call"], rel=5e-3)
+    assert held.price == approx(exact["call"], rel=5e-3)
     np.testing.assert_allclose(
         [held.correlation, held.confidence],
         exact["delta"] * np.array([beta, rest / room * best]),

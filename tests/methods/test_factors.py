@@ -11,6 +11,7 @@ from tests import oracles
 from tests.cases import (
     CIR_BOX,
     KEY,
+    approx,
     assert_bounds,
     assert_within_errors,
     both,
@@ -27,7 +28,7 @@ def test_uncertain_heston_exceeds_its_corner():
     bounds = ja.price(ja.Heston(**HESTON), ja.Call(100, 1), [100, 0.04])
     assert_bounds(bounds, 6.38562479151, 9.05470930019, 1e-3)
     corner = ja.price(ja.Heston(b0=0.1, b1=-1.5, a1=0.12, rho=-0.7), ja.Call(100, 1), [100, 0.04])
-    assert corner.upper == pytest.approx(8.67, abs=0.005)
+    assert corner.upper == approx(8.67, abs=0.005)
 
 
 @pytest.mark.parametrize(
@@ -53,7 +54,7 @@ def test_grid_and_monte_carlo_agree_on_uncertain_heston():
     problem = ja.Heston(**{**HESTON, "rho": (-0.7, -0.3)}), ja.Call(100, 1), [100, 0.04]
     simulated = ja.hedge(*problem, method=ja.MonteCarlo(), key=KEY)
     grid = ja.hedge(*problem)
-    assert simulated.price == pytest.approx(grid.price, rel=4e-3)
+    assert simulated.price == approx(grid.price, rel=4e-3)
     np.testing.assert_allclose(
         [simulated.delta, simulated.correlation], [grid.delta, grid.correlation], 0, 5e-3
     )
@@ -132,7 +133,7 @@ def test_an_american_put_under_heston_matches_quantlib():
     )
     expected = oracles.value(ql.VanillaOption(oracles.vanilla(100.0, "put"), exercise), engine)
     model = ja.Heston.mean_reverting(kappa=2, theta=0.04, sigma=0.3, rho=-0.5, rate=0.05)
-    assert ja.price(model, ja.American(ja.Put(100, 1)), [100, 0.04]).upper == pytest.approx(
+    assert ja.price(model, ja.American(ja.Put(100, 1)), [100, 0.04]).upper == approx(
         expected, rel=1e-3
     )
 

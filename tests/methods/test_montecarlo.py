@@ -11,6 +11,7 @@ from tests.cases import (
     CIR_BOX,
     KEY,
     MARKET,
+    approx,
     assert_bounds,
     assert_within_errors,
     both,
@@ -41,7 +42,7 @@ def test_standard_errors_are_honest_over_many_keys():
         lambda key: ja.price(market(), ja.Call(100, 1, asset=1), [100, 100], method=method, key=key)
     )(keys)
     exact = oracles.untraded_call(**MARKET, state=[100, 100], strike=100, maturity=1)[0]
-    assert np.sqrt(np.mean(runs.upper_error**2)) == pytest.approx(np.std(runs.upper), rel=0.15)
+    assert np.sqrt(np.mean(runs.upper_error**2)) == approx(np.std(runs.upper), rel=0.15)
     assert np.mean(np.abs(runs.upper - exact) < 2.13 * runs.upper_error) > 0.88
     assert abs(np.mean(runs.upper) - exact) < 4 * np.std(runs.upper) / 300**0.5
     assert runs.inner
@@ -63,7 +64,7 @@ def test_short_rates_are_simulated_at_their_corner(model):
 
 def test_the_drift_follows_the_delta_of_a_butterfly():
     held = ja.hedge(market(), butterfly(100, 30, 1, asset=1), [100, 75], **SIMULATE)
-    assert held.price == pytest.approx(8.87684866341, abs=0.04)
+    assert held.price == approx(8.87684866341, abs=0.04)
     np.testing.assert_allclose(
         [held.correlation[0], held.confidence[0]], [0.2488405, 0.1267034], 0, 6e-3
     )
@@ -95,8 +96,8 @@ def test_a_call_has_its_true_gamma():
     greeks = ja.greeks(STOCK, ja.Call(100, 1), 100, **SIMULATE)
     for bound, vol in ((greeks.lower, 0.15), (greeks.upper, 0.25)):
         exact = oracles.black(100, 100, 1, vol, 0.03)
-        assert bound.delta == pytest.approx(exact["delta"], abs=4 * bound.delta_error)
-        assert bound.gamma == pytest.approx(exact["gamma"], rel=0.02)
+        assert bound.delta == approx(exact["delta"], abs=4 * bound.delta_error)
+        assert bound.gamma == approx(exact["gamma"], rel=0.02)
 
 
 @slow
@@ -154,7 +155,7 @@ def test_an_asian_call_matches_linetsky():
     bounds = ja.price(
         ja.BlackScholes(vol=(0.1, 0.5), rate=0.05), ja.Asian(ja.Call(2, 1)), 2, key=KEY
     )
-    assert bounds.upper == pytest.approx(0.2464156905, abs=3e-4)
+    assert bounds.upper == approx(0.2464156905, abs=3e-4)
 
 
 def test_lookbacks_match_quantlib():
@@ -210,8 +211,8 @@ def test_twenty_factors_under_a_control_that_is_kept():
 def test_a_learned_control_gives_the_optimal_hedge():
     problem = market(), butterfly(100, 30, 1, asset=1), [100, 75]
     held = ja.hedge(*problem, method=ja.MonteCarlo(control="learned"), key=KEY)
-    assert held.price == pytest.approx(8.87684866341, rel=0.01)
-    assert held.total[0] == pytest.approx(0.375543886737, abs=0.012)
+    assert held.price == approx(8.87684866341, rel=0.01)
+    assert held.total[0] == approx(0.375543886737, abs=0.012)
 
 
 def test_worst_case_paths_switch_and_are_paid_the_bound():
@@ -220,7 +221,7 @@ def test_worst_case_paths_switch_and_are_paid_the_bound():
     assert set(np.unique(vols.round(12)).tolist()) == {0.15, 0.25}
     paid = np.exp(-0.03 * 0.25) * np.maximum(10 - np.abs(paths.states[:, -1] - 100), 0)
     np.testing.assert_allclose(paths.values, paid, 0, 1e-9)
-    assert paid.mean() == pytest.approx(ja.price(STOCK, butterfly(), 100).lower, abs=0.1)
+    assert paid.mean() == approx(ja.price(STOCK, butterfly(), 100).lower, abs=0.1)
 
 
 def test_steps_too_long_for_the_mean_reversion_are_reported():

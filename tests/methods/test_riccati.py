@@ -9,7 +9,7 @@ from scipy.stats import ncx2, norm
 
 import jaxaffine as ja
 from tests import oracles
-from tests.cases import CIR_BOX, assert_bounds, both, differences
+from tests.cases import CIR_BOX, approx, assert_bounds, both, differences
 
 
 @pytest.mark.parametrize(
@@ -55,9 +55,9 @@ def test_closed_forms_hold_as_coefficients_vanish(b1, variance):
     for exponent in (0.0, -2.0):
         claim, terms = ja.ExponentialMoment(exponent, 10), (exponent, 1, 10, 0.02)
         cir = ja.price(ja.CIR(b0=0.002, b1=b1, a1=variance), claim, 0.02)
-        assert cir.upper == pytest.approx(by_scipy(0.002, b1, 0, variance, *terms), rel=1e-10)
+        assert cir.upper == approx(by_scipy(0.002, b1, 0, variance, *terms), rel=1e-10)
         gauss = ja.price(ja.Vasicek(b0=0.002, b1=b1, a0=variance / 100), claim, 0.02)
-        assert gauss.upper == pytest.approx(by_scipy(0.002, b1, variance / 100, 0, *terms), 1e-10)
+        assert gauss.upper == approx(by_scipy(0.002, b1, variance / 100, 0, *terms), 1e-10)
 
 
 @pytest.mark.parametrize(
@@ -112,10 +112,8 @@ def test_a_moment_takes_the_corner_of_its_sign():
     moments = ja.expectation(ja.CIR(**CIR_BOX), ja.ExponentialMoment([3, -3], 2), 0.03)
     high, low = (0.025, -0.4), (0.015, -0.6)
     for index, (u, up, down) in enumerate([(3, high, low), (-3, low, high)]):
-        assert moments.upper[index] == pytest.approx(by_scipy(*up, 0, 0.01, u, 0, 2, 0.03), 1e-10)
-        assert moments.lower[index] == pytest.approx(
-            by_scipy(*down, 0, 0.004, u, 0, 2, 0.03), 1e-10
-        )
+        assert moments.upper[index] == approx(by_scipy(*up, 0, 0.01, u, 0, 2, 0.03), 1e-10)
+        assert moments.lower[index] == approx(by_scipy(*down, 0, 0.004, u, 0, 2, 0.03), 1e-10)
 
 
 def test_jumps_enter_the_transform():
@@ -136,7 +134,7 @@ def test_parameters_may_depend_on_time():
     bounds = ja.price(model, ja.ZeroCouponBond(4), 0.03)
     assert_bounds(bounds, np.exp(base - 0.002 * 4**3 / 6), np.exp(base), 1e-9)
     stepwise = ja.Vasicek(b0=0, b1=0, a0=ja.Piecewise([1.0, 9.0], [3e-4, 0.0, 1.0]))
-    assert ja.price(stepwise, ja.ZeroCouponBond(4), 0.03).upper == pytest.approx(np.exp(base))
+    assert ja.price(stepwise, ja.ZeroCouponBond(4), 0.03).upper == approx(np.exp(base))
 
 
 @pytest.mark.parametrize(("b0", "a1"), [(0.02, 0.01), (0.001, 0.2)], ids=["feller", "no feller"])
@@ -183,14 +181,14 @@ def test_a_cap_less_a_floor_is_a_swap():
     bonds = ja.price(model, ja.ZeroCouponBond(dates), 0.03).upper
     swap = 1 - bonds[-1] - 0.033 * np.diff(dates) @ bonds[1:]
     both_legs = ja.price(model, ja.Cap(0.033, dates) - ja.Floor(0.033, dates), 0.03)
-    assert both_legs.upper == pytest.approx(float(swap), abs=1e-12)
+    assert both_legs.upper == approx(float(swap), abs=1e-12)
 
 
 def test_merton_reference_values():
     jumps = ja.LognormalJumps(intensity=0.1, mean=-0.9, deviation=0.45)
     model = ja.BlackScholes(vol=0.15, rate=0.05, jumps=jumps)
-    assert ja.price(model, ja.Put(100, 0.25), 100).upper == pytest.approx(3.149026, abs=1e-6)
-    assert ja.price(model, ja.Call(100, 0.25), 100).upper == pytest.approx(4.391243, abs=4e-6)
+    assert ja.price(model, ja.Put(100, 0.25), 100).upper == approx(3.149026, abs=1e-6)
+    assert ja.price(model, ja.Call(100, 0.25), 100).upper == approx(4.391243, abs=4e-6)
 
 
 def test_a_volatility_that_depends_on_time_enters_through_its_mean_square():
@@ -214,7 +212,7 @@ def test_published_heston_prices(terms, strike, maturity, variance, expected, to
     names = "kappa", "theta", "sigma", "rho", "rate", "dividend"
     model = ja.Heston.mean_reverting(**dict(zip(names, terms, strict=True)))
     price = ja.price(model, ja.Call(strike, maturity), [100, variance]).upper
-    assert price == pytest.approx(expected, abs=tolerance)
+    assert price == approx(expected, abs=tolerance)
 
 
 STRIKES, DAYS = (

@@ -4,6 +4,7 @@ import pytest
 
 import jaxaffine as ja
 from tests import oracles
+from tests.cases import approx
 
 
 def test_volatilities_come_back_from_prices():
@@ -36,4 +37,4 @@ def test_inverting_a_price_is_the_identity_to_second_order():
         price = ja.price(ja.BlackScholes(vol=vol), ja.Call(120, 1), 100).upper
         return ja.implied_vol(price, ja.Call(120, 1), 100).vol
 
-    assert jax.value_and_grad(jax.grad(round_trip))(0.2) == pytest.approx((1, 0), abs=1e-8)
+    assert list(jax.value_and_grad(jax.grad(round_trip))(0.2)) == approx((1, 0), abs=1e-8)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxaffine as ja
-from tests.cases import CIR_BOX, KEY, butterfly, market
+from tests.cases import CIR_BOX, KEY, approx, butterfly, market
 
 STOCK, CALL, BOND = ja.BlackScholes(vol=(0.1, 0.2)), ja.Call(100, 1), ja.ZeroCouponBond(5)
 QUICK = {"method": ja.MonteCarlo(paths=32, steps=1), "key": KEY}
@@ -92,4 +92,4 @@ def test_a_bad_element_leaves_its_neighbours_and_their_gradients_alone():
         "STATE"
     ] * 2
     slope = jax.grad(lambda high, *rest: jnp.nansum(bonds(high, *rest).lower))
-    assert slope(0.025, *inputs) == pytest.approx(slope(0.025, 5, 0.03))
+    assert slope(0.025, *inputs) == approx(slope(0.025, 5, 0.03))

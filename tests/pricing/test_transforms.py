@@ -7,7 +7,7 @@ import pytest
 
 import jaxaffine as ja
 from tests import oracles
-from tests.cases import CIR_BOX, KEY, both, butterfly, compilations, differences, market
+from tests.cases import CIR_BOX, KEY, approx, both, butterfly, compilations, differences, market
 
 slow = pytest.mark.slow
 SMALL = ja.PDE(nodes=160, steps=48)
@@ -96,7 +96,7 @@ def test_jit_vmap_grad_and_jacfwd(name):
     function = FUNCTIONS[name][0]
     down, up = jax.jit(jax.vmap(function))(jnp.array([0.248, 0.252]))
     for transform in (jax.grad, jax.jacfwd):
-        assert jax.jit(transform(function))(0.25) == pytest.approx((up - down) / 0.004, rel=1e-2)
+        assert jax.jit(transform(function))(0.25) == approx((up - down) / 0.004, rel=1e-2)
 
 
 @pytest.mark.parametrize("name", names({"bond", "implied", "simulation", "fourier", "grid"}))
@@ -105,7 +105,7 @@ def test_float32(name):
     with jax.enable_x64(False):
         single = function(0.25)
         assert single.dtype == jnp.float32
-    assert float(single) == pytest.approx(function(0.25), rel=tolerance)
+    assert float(single) == approx(function(0.25), rel=tolerance)
 
 
 @pytest.mark.parametrize("name", names({"bond", "simulation", "grid"}))
@@ -124,7 +124,7 @@ def test_new_numbers_do_not_recompile_and_closures_are_never_stale():
     with compilations() as seen:
         value = price(0.3, 90.0, 101)
     assert not seen
-    assert value == pytest.approx(oracles.black(101, 90, 1, 0.3, 0.03)["call"], rel=3e-3)
+    assert value == approx(oracles.black(101, 90, 1, 0.3, 0.03)["call"], rel=3e-3)
     with compilations() as seen:
         jax.jit(lambda x: x + 1)(1.0)
     assert seen, "the counter itself works"

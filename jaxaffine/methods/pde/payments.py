@@ -54,7 +54,7 @@ def _averaged(problem: Problem, leg: AbstractLeg, index: Array, axes: list[Axis]
     moved = Grid.at(axes, leg._dates[index])
 
     def sample(state: Vector, width: Vector, blurred: bool) -> Float[Array, " samples"]:
-        blur = problem.native(width / count) if blurred else None
+        blur = problem.native(width) if blurred else None
         return jax.vmap(lambda x: leg._amounts(problem.native(x), blur)[index])(
             state + offsets[picks] * width
         )

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from ...core.inputs import Scalar
-from ...core.numerics import epsilon, safe_sqrt
+from ...core.numerics import epsilon, positive_part, safe_sqrt
 
 # log E[discount * exp(u Y)], for the Y that the option is on.
 Cumulant: TypeAlias = Callable[[Inexact[Array, "..."]], Inexact[Array, "..."]]
@@ -37,7 +37,7 @@ def exponential_option(cumulant: Cumulant, strike: Scalar, side: int, nodes: int
         return jnp.where(certain, bond * (forward > strike * bond), digital)
     capped = _integrate(cumulant, lambda u: 1 / (u * (1 - u)), log_strike, 0.5, 1.0, extent, nodes)
     capped = jnp.where(certain, jnp.minimum(forward, strike * bond), strike * capped)
-    return (forward if side > 0 else strike * bond) - capped
+    return positive_part((forward if side > 0 else strike * bond) - capped)
 
 
 def linear_option(cumulant: Cumulant, strike: Scalar, side: int, nodes: int) -> Bracket:
@@ -54,7 +54,7 @@ def linear_option(cumulant: Cumulant, strike: Scalar, side: int, nodes: int) -> 
     if side == 0:
         return jnp.where(certain, bond * (mean > strike), bond + below)
     put = jnp.where(certain, bond * jnp.maximum(strike - mean, 0), below)
-    return put + bond * (mean - strike) if side > 0 else put
+    return positive_part(put + bond * (mean - strike) if side > 0 else put)
 
 
 def _moments(cumulant: Cumulant, tilt: float) -> tuple[Scalar, Scalar]:
