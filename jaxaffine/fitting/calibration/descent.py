@@ -166,7 +166,7 @@ def _has_settled(
     bold, timid = jax.vmap(lambda d: parabola.gain(parabola.best_step(box, d)))(dampings)
     enough = tolerance * parabola.value + blur(aim.targets.rounding)
     noise = enough + blur(best.errors)
-    stalled = moved & (gain <= enough) & (jnp.abs(parabola.gradient @ move) <= noise)
+    stalled = moved & (gain <= enough) & (jnp.abs(parabola.gradient @ move) <= enough)
     # On a plateau, such as a worthless option's, a zero gradient says nothing.
     informed = (jnp.diagonal(parabola.curvature) > 0).any() | (parabola.value <= noise)
     return informed & ((bold <= enough) | stalled & (timid <= noise))
