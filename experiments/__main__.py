@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 NAMES = [
+    "butterfly",
     "fadina_neufeld_schmidt",
     "biagini_oberpriller",
     "balter_pelsser",

@@ -58,7 +58,7 @@ def bound() -> None:
         return ja.hedge(model, ja.Call(100, 1), [100, 0.04], method=method).price
 
     exact = upper(model, 240, 160, 96)
-    sizes = (32, 20, 12), (40, 24, 16), (56, 32, 24), (72, 72, 32)
+    sizes = (32, 20, 12), (40, 24, 16), (56, 32, 24), (80, 80, 32)
     own = cheapest([trial(functools.partial(upper, model, *s), exact, s) for s in sizes], 2e-3)
 
     corner = oracles.heston(100, 0.04, 1.5, 0.1 / 1.5, 0.12**0.5, -0.7)

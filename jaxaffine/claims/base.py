@@ -1,7 +1,7 @@
 """Claims, their legs, and sums of them."""
 
 import abc
-from typing import Any, ClassVar, Literal, Self, TypeAlias
+from typing import Any, ClassVar, Literal, Self, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -38,7 +38,8 @@ class AbstractClaim(eqx.Module):
         return Portfolio(left.claims + right.claims, left.weights + right.weights)
 
     def __radd__(self, other: Any) -> "AbstractClaim":
-        return self if isinstance(other, int) and other == 0 else self + other
+        # `sum` starts from zero.
+        return self if type(other) is int and not other else self.__add__(cast(Any, other))
 
     def __mul__(self, factor: Numbers) -> "Portfolio":
         book, number = _as_portfolio(self), as_array(factor, "The multiple of a claim")

@@ -1,6 +1,7 @@
 """Bonds, and options on them."""
 
 import abc
+import functools
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -101,7 +102,7 @@ class AbstractBondOptions(AbstractLeg):
     it, so the bounds enclose the price under every single model."""
 
     table: BondTable | None
-    _side: eqx.AbstractClassVar[int]
+    _side: ClassVar[int]
 
     @property
     @abc.abstractmethod
@@ -132,8 +133,9 @@ class AbstractBondOptions(AbstractLeg):
         return "bond_option"
 
     def _from_transforms(self, transforms: Transforms) -> Array:
-        *terms, counts = self._strip
-        return counts @ jax.vmap(lambda *term: transforms.bond_option(*term, self._side))(*terms)
+        dates, bond_dates, strikes, counts = self._strip
+        option = functools.partial(transforms.bond_option, side=self._side)
+        return counts @ jax.vmap(option)(dates, bond_dates, strikes)
 
 
 class _BondOption(AbstractBondOptions):
@@ -168,12 +170,14 @@ class BondCall(_BondOption):
     """
 
     _side: ClassVar[int] = 1
+    __init__ = _BondOption.__init__
 
 
 class BondPut(_BondOption):
     """The right to sell, at `maturity`, the zero-coupon bond that pays 1 at `bond_maturity`."""
 
     _side: ClassVar[int] = -1
+    __init__ = _BondOption.__init__
 
 
 class _RateOptions(AbstractBondOptions):
@@ -204,9 +208,11 @@ class Cap(_RateOptions):
     the simple rate for that period, fixed at its start."""
 
     _side: ClassVar[int] = -1
+    __init__ = _RateOptions.__init__
 
 
 class Floor(_RateOptions):
     """Pays `period * max(strike - L, 0)`, on the terms of `Cap`."""
 
     _side: ClassVar[int] = 1
+    __init__ = _RateOptions.__init__

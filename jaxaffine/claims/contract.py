@@ -98,7 +98,7 @@ class Contract(eqx.Module):
     barrier: Barrier | None = None
     checks: tuple[Check, ...] = ()
 
-    def scaled(self, factor: ArrayLike) -> "Contract":
+    def scaled(self, factor: Scalar) -> "Contract":
         exercise = self.exercise
         if exercise is not None:
             exercise = Exercise(exercise.dates, exercise.holder * jnp.where(factor < 0, -1, 1))

@@ -20,7 +20,7 @@ class AbstractOption(AbstractPayoff):
     strike: Array
     maturity: Array
     asset: int | None = eqx.field(static=True)
-    _side: eqx.AbstractClassVar[int]
+    _side: ClassVar[int]
 
     def __init__(self, strike: Numbers, maturity: Numbers, asset: int | None = None) -> None:
         self.strike = as_array(strike, "strike")
@@ -62,18 +62,22 @@ class Call(AbstractOption):
     """
 
     _side: ClassVar[int] = 1
+    # Without this line, a type checker would derive the arguments from the fields.
+    __init__ = AbstractOption.__init__
 
 
 class Put(AbstractOption):
     """Pays `max(strike - X, 0)`, where X is the factor `asset`."""
 
     _side: ClassVar[int] = -1
+    __init__ = AbstractOption.__init__
 
 
 class Digital(AbstractOption):
     """Pays 1 if the factor `asset` ends above `strike`."""
 
     _side: ClassVar[int] = 0
+    __init__ = AbstractOption.__init__
 
     @property
     def _is_continuous(self) -> bool:

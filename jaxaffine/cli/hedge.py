@@ -100,8 +100,8 @@ def report_hedge(
         bid, ask = both_sides(market.k)
         if plot is not None:
             ks = sharpe + (2 * float(market.k) - sharpe) * np.linspace(0.2, 1, 20) ** 2
-            sides = jax.tree.map(lambda *x: np.stack(x), *map(both_sides, ks))
-            _draw(plot, ks, float(market.k), *sides, prices.columns)
+            bids, asks = jax.tree.map(lambda *x: np.stack(x), *map(both_sides, ks))
+            _draw(plot, ks, float(market.k), bids, asks, prices.columns)
     if json:
         output.print_json(_as_json(prices, fit, sharpe, bid, ask))
         return

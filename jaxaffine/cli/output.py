@@ -42,7 +42,7 @@ def print_json(content: Mapping[str, Any]) -> None:
     print(json.dumps(content, indent=2, default=lambda value: np.asarray(value).tolist()))
 
 
-def describe_source(report: Mapping[str, Any]) -> list[str]:
+def describe_source(report: Mapping[Any, Any]) -> list[str]:
     """What a reader took from a file, from its `attrs`."""
     parts = [f"column {report['column']!r}"] if report.get("column") else []
     parts += [f"in {report['unit']}" if report.get("unit") else "in the file's own unit"]
@@ -51,7 +51,7 @@ def describe_source(report: Mapping[str, Any]) -> list[str]:
     return [line, *(f"  {note}" for note in report.get("notes", ()))]
 
 
-def describe_dropped(report: Mapping[str, Any]) -> str:
+def describe_dropped(report: Mapping[Any, Any]) -> str:
     counts = [f"{count} ({reason})" for reason, count in report.get("dropped", {}).items()]
     return f"; dropped {', '.join(counts)}" if counts else ""
 

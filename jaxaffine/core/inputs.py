@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Collection, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -61,7 +61,7 @@ def as_count(value: Any, name: str, *, least: int = 1) -> int:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     try:
-        count = operator.index(value)
+        count = operator.index(cast(Any, value))
     except TypeError:
         raise TypeError(f"{name} must be a whole number, not traced; got {value!r}.") from None
     if count < least:

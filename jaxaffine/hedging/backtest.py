@@ -187,8 +187,9 @@ def _backtest(
         *(check.anywhere() for check in on_paths),
         *bound._checks(),
     ]
-    strategies = (_performance(pnl[i], books.costs[:, i]) for i in range(4))
-    return Backtest(*strategies, side * opening, times, jnp.int32(0)), checks
+    names = "optimal", "minimum_variance", "delta", "unhedged"
+    strategies = {name: _performance(pnl[i], books.costs[:, i]) for i, name in enumerate(names)}
+    return Backtest(**strategies, price=side * opening, times=times, status=jnp.int32(0)), checks
 
 
 def _performance(pnl: Float[Array, "paths dates"], costs: Float[Array, " paths"]) -> Performance:

@@ -76,8 +76,9 @@ def hedge_terms(problem: Problem, time: Scalar, state: Vector, price: Derivative
     if price.jumps is None:
         price = dataclasses.replace(price, jumps=problem.shaped_price(0.0, 0.0).jumps)
     terms = problem.model._hedge(price.delta, problem.dynamics(time, state, price), time, state)
-    held = (problem.side * x + 0 for x in (terms.delta, terms.correlation, terms.confidence))
-    return HedgeTerms(*held, terms.drift_distortion)
+    # Adding zero turns a negative zero into a plain one.
+    held = jax.tree.map(lambda term: problem.side * term + 0, terms)
+    return dataclasses.replace(held, drift_distortion=terms.drift_distortion)
 
 
 def _hedge(side: Scalar, problem: Problem, method: AbstractMethod) -> tuple[Hedge, list[Check]]:

@@ -46,6 +46,9 @@ def find_reach(problem: Problem, coordinates: Coordinates, width: Scalar | float
     size, maturity = problem.size, problem.contract.maturity
     step, sides = maturity / _STEPS, jnp.array([-1.0, 1.0])[:, None]
 
+    # Where to read a variance that depends on the state. Factors seldom stray all at once.
+    flank = width / 2 if size == 1 else width / 4.5
+
     def push(time: Scalar, center: Vector, own: Vector) -> tuple[Array, Array]:
         """One factor's velocity, the rate and the hazard, each with its slope in that factor."""
 
@@ -71,7 +74,7 @@ def find_reach(problem: Problem, coordinates: Coordinates, width: Scalar | float
         centers += step * exprel(jnp.minimum(slope[..., 0] * step, 3)) * value[..., 0]
         levels = coordinates.unlogged(centers)
         middle = coordinates.of(levels)
-        flanks = coordinates.level(middle + sides * width / 2 * safe_sqrt(variances[2]))
+        flanks = coordinates.level(middle + sides * flank * safe_sqrt(variances[2]))
         states = jnp.concatenate([levels, levels, flanks])
         rates = jax.vmap(variance, (None, 0, 0))(time, states, jnp.array([-1.0] * 2 + [1.0] * 4))
         rates = jnp.stack([rates[:2].min(axis=0), rates[2:4].max(axis=0), rates[2:].max(axis=0)])

@@ -37,7 +37,7 @@ class Timeline(NamedTuple):
         cuts = np.repeat(refinements, self.total * np.array(refinements))
         passed = jnp.cumsum(self.counts)
         period = jnp.sum((index // cuts)[:, None] >= passed, axis=1)
-        left, count = cuts * passed[period] - index, cuts * self.counts[period]
+        left, count = passed[period] * cuts - index, self.counts[period] * cuts
         first, last = self.edges[period], self.edges[period + 1]
 
         def time(left: Array) -> Array:

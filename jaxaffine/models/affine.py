@@ -104,12 +104,13 @@ def textbook(
     """The drift arguments and the variance of `dX = kappa (theta - X) dt + sigma ... dW`."""
     speed, level = as_parameter(kappa, "kappa"), as_parameter(theta, "theta")
     variance = _signed_square(as_parameter(sigma, "sigma"))
-    if not isinstance(speed, jax.Array) or depends_on_time(level):
+    steady = isinstance(level, jax.Array | Interval) and not depends_on_time(level)
+    if not (isinstance(speed, jax.Array) and steady):
         return {"drift": Reversion(speed, level)}, variance
     if isinstance(level, Interval):
         b0 = speed * level.extreme(-speed), speed * level.extreme(speed)
         return {"b0": b0, "b1": -speed}, variance
-    return {"b0": speed * level, "b1": -speed}, variance
+    return {"b0": speed * at(level, 0.0).low, "b1": -speed}, variance
 
 
 def _signed_square(sigma: Any) -> Any:

@@ -79,8 +79,7 @@ class LognormalFactors(eqx.Module):
                 f"drifts and vols need an entry for each factor; got {len(self.drifts)} drifts "
                 f"and {len(self.vols)} vols."
             )
-        known: Any = as_correlation(corr, self.size, uncertain=False)
-        self.corr = known
+        self.corr = as_correlation(corr, self.size, uncertain=False)
         self.rate = as_number(rate, "rate")
 
     @property

@@ -19,6 +19,7 @@ class AbstractJumps(eqx.Module):
     """A jump adds its size to `factor`, or to the factor's logarithm if `multiplicative`."""
 
     intensity: eqx.AbstractVar[Parameter]
+    mean: eqx.AbstractVar[Scalar]
     factor: eqx.AbstractVar[int | None]
     multiplicative: ClassVar[bool] = False
     upward: ClassVar[bool] = False

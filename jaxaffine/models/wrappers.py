@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..core.inputs import Scalar
@@ -92,4 +93,4 @@ class Later(AbstractWrapper):
         end, start = (
             self.model._log_discount(t, discounted) for t in (self.start + time, self.start)
         )
-        return end - start
+        return jnp.subtract(end, start)

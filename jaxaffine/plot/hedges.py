@@ -44,10 +44,10 @@ def pnl(result: Backtest, *, ax: Axes | None = None) -> Axes:
     """The distribution of each strategy's final profit and loss."""
     names = "optimal", "minimum_variance", "delta", "unhedged"
     finals = {name: np.asarray(getattr(result, name).pnl[:, -1]) for name in names}
-    bins = np.histogram_bin_edges([], 60, np.quantile(list(finals.values()), [0.005, 0.995]))
+    low, high = np.quantile(list(finals.values()), [0.005, 0.995])
     ax = axes_or_new(ax)
     for name, final in finals.items():
         text = f"{name.replace('_', ' ')}: mean {final.mean():.3g}, deviation {final.std():.3g}"
-        ax.hist(final, bins.tolist(), histtype="step", linewidth=1.3, label=text)
+        ax.hist(final, 60, (low, high), histtype="step", linewidth=1.3, label=text)
     ax.axvline(0, color="grey", linewidth=0.8)
     return label(ax, "profit and loss", "paths")

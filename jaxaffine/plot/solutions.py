@@ -25,7 +25,8 @@ def control(
     bound = getattr(solution, as_choice(side, "side", ("upper", "lower")))
     as_choice(quantity, "quantity", ("volatility", "drift"))
     problem = bound._problem
-    levels = np.linspace(*np.asarray(solution.likely).reshape(2, -1)[:, factor], 160)
+    low, high = np.asarray(solution.likely).reshape(2, -1)[:, factor]
+    levels = np.linspace(low, high, 160)
     times = (np.arange(80) + 0.5) / 80 * float(solution.maturity)
     states = np.tile(np.asarray(problem.state), (len(levels), 1))
     states[:, factor] = levels

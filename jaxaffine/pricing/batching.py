@@ -67,7 +67,7 @@ class Batch:
         padded = [(1,) * (rank - len(shape)) + shape for shape in self._shapes]
         for axis in reversed(range(rank)):
             axes = tuple(None if shape[axis] == 1 else 0 for shape in padded)
-            apply = jax.vmap(apply, axes, axis_size=self.shape[axis])
+            apply = jax.vmap(apply, axes, axis_size=int(self.shape[axis]))
         return apply(
             *(
                 array.reshape(tuple(n for n in shape if n != 1) + self._tail(i))

@@ -15,7 +15,7 @@ from ..core.functions import capture
 from ..core.inputs import Scalar, Vector, as_choice
 from ..core.numerics import frozen
 from ..core.status import Check, Report, Status, require
-from ..methods import AbstractMethod
+from ..methods import AbstractMethod, Riccati
 from ..methods.base import Estimate, Problem
 from ..models import AbstractModel
 from . import validation
@@ -88,7 +88,9 @@ def _compiled(
             *validation.state_checks(model, state),
         ]
         of_model = validation.model_checks(frozen(problem))
-        sound = validation.quarantined(model, validation.any_failed(of_model))
+        # A formula survives any finite input, and is faster if its elements share the model.
+        fatal = of_model if isinstance(chosen, Riccati) else [*of_input, *of_model]
+        sound = validation.quarantined(model, validation.any_failed(fatal))
         result, of_result = task(dataclasses.replace(problem, model=sound), chosen)
         report = Report([*of_input, *of_model, *of_result])
         result = report.blank(result)
@@ -131,6 +133,7 @@ def solve_both(problem: Problem, method: AbstractMethod, order: int) -> tuple[Es
     prices, errors, checks = jax.vmap(
         lambda side: solve_side(on_side(problem, side), method, order)
     )(jnp.array([-1.0, 1.0]))
-    lower = jax.tree.map(lambda x: 0 - x[0], prices), jax.tree.map(lambda x: x[0], errors)
-    upper = jax.tree.map(lambda x: x[1], (prices, errors))
-    return Estimate(*lower, []), Estimate(*upper, [check.anywhere() for check in checks])
+    low, low_error = jax.tree.map(lambda x: x[0], (prices, errors))
+    high, high_error = jax.tree.map(lambda x: x[1], (prices, errors))
+    lower = Estimate(jax.tree.map(lambda x: 0 - x, low), low_error, [])
+    return lower, Estimate(high, high_error, [check.anywhere() for check in checks])

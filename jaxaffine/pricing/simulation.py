@@ -181,10 +181,14 @@ def _recorded(simulation: Simulation, control: Control, count: int) -> Paths:
         control, normals, keys[1], record
     )
     tracks = (jnp.concatenate([states, last.state[None]]), *others)
-    tracks = (jax.vmap(jax.vmap(problem.native))(jnp.moveaxis(x, -1, 0)) for x in tracks)
+    states, drift, variance = (
+        jax.vmap(jax.vmap(problem.native))(jnp.moveaxis(x, -1, 0)) for x in tracks
+    )
     values = problem.side * (last.value + problem.due_today(problem.state))
     values = jnp.where(problem.is_knocked_out(problem.state), 0, values)
-    return Paths(jnp.append(steps.start, steps.end[-1]), *tracks, values, jnp.int32(0))
+    return Paths(
+        jnp.append(steps.start, steps.end[-1]), states, drift, variance, values, jnp.int32(0)
+    )
 
 
 def _learned(

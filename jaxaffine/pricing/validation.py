@@ -44,7 +44,7 @@ def as_states(model: AbstractModel, state: Any) -> Array:
 
 
 def as_key(key: Any) -> PRNGKeyArray | None:
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    dtype, shape = getattr(key, "dtype", int), getattr(key, "shape", None)
     if key is None or shape == () and jnp.issubdtype(dtype, jax.dtypes.prng_key):
         return key
     if shape == (2,) and dtype == jnp.uint32:
@@ -73,8 +73,11 @@ def model_checks(problem: Problem) -> list[Check]:
     """The model's conditions today and, if it holds functions, wherever the state is likely."""
     model = problem.model
 
+    def label(name: str) -> str:
+        return model._labels.get(name, name)
+
     def at_point(time: Scalar, state: Vector) -> list[Check]:
-        native, label = problem.native(state), lambda name: model._labels.get(name, name)
+        native = problem.native(state)
         return [
             *parameter_checks(model, time, native, status=Status.INVALID_MODEL, label=label),
             *model.checks(time, native),

@@ -17,7 +17,7 @@ from .interval import Interval
 _MOST_ENUMERATED = 10
 
 
-def as_correlation(corr: Any, size: int, *, uncertain: bool) -> Array | Interval:
+def as_correlation(corr: Any, size: int, *, uncertain: bool) -> Any:
     if isinstance(corr, Interval):
         corr = corr.low, corr.high
     if isinstance(corr, tuple):

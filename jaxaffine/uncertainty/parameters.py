@@ -81,7 +81,7 @@ def integral(parameter: Parameter, time: Scalar) -> Scalar:
     if isinstance(parameter, UserFunction):
         nodes, weights = np.polynomial.legendre.leggauss(64)
         return time / 2 * jnp.sum(weights * jax.vmap(parameter)(time / 2 * (nodes + 1)))
-    return parameter * time
+    return at(parameter, time).low * time
 
 
 def depends_on_time(tree: Any) -> bool:

@@ -82,9 +82,7 @@ def test_degenerate_markets_have_finite_gradients(settings):
         slopes, result = differentiated(*point)
         assert np.isfinite(slopes).all(), point
     exact = oracles.black(100, 90, 1, 0.2, 0.02)
-    assert list((result.price, result.total[0])) == approx(
-        (exact["call"], exact["delta"]), rel=3e-3
-    )
+    assert [result.price, result.total[0]] == approx((exact["call"], exact["delta"]), rel=3e-3)
 
 
 def test_markets_with_nothing_untraded_or_nothing_traded():

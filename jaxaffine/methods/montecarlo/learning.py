@@ -57,7 +57,7 @@ class Network(eqx.Module):
     ) -> Callable[[Vector], Scalar]:
         """The price, as a function of where the state moves to from `state` at this instant."""
         problem = simulation.problem
-        dates = jnp.resize(problem.contract.dates[::-1], len(self.ridges.directions))
+        dates = jnp.resize(problem.contract.dates[::-1], self.ridges.directions.shape[:1])
         # Every other unit lives to the end, whatever the dates.
         dates = jnp.where(
             jnp.arange(len(dates)) % 2, jnp.repeat(dates, 2)[: len(dates)], dates.max()

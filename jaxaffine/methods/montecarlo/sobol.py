@@ -29,7 +29,7 @@ def sobol_normals(
     for bit, direction in enumerate(directions[low:]):
         offset ^= jnp.where((chunk >> bit) & 1, direction, np.uint32(0))
     seeds = jax.random.bits(key, (3, dimensions, 1), jnp.uint32)
-    digits = _reversed(_scrambled(first ^ offset[:, None], seeds))
+    digits = _reversed(_scrambled(offset[:, None] ^ first, seeds))
     # The middle of each of 2**23 cells: never 0 or 1.
     centered = ((digits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-22 - 1
     normals = math.sqrt(2) * jax.lax.erf_inv(centered)

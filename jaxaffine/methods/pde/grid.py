@@ -61,9 +61,9 @@ class Grid(NamedTuple):
             growth = jnp.exp(axis.growth * time)
             gaps, place = axis.gaps, np.arange(len(axis.nodes)).reshape(shape)
             left, right = jnp.concatenate([gaps[:1], gaps]), jnp.concatenate([gaps, gaps[-1:]])
-            sides = (growth * side.reshape(shape) for side in (left, right))
+            left, right = (growth * side.reshape(shape) for side in (left, right))
             first, last = jnp.asarray(place == 0), place >= axis.last
-            stencils.append(Stencil(index, *sides, first, last))
+            stencils.append(Stencil(index, left, right, first, last))
             levels.append(axis.at(time).reshape(shape))
             velocities.append((axis.growth * growth * axis.nodes + axis.velocity).reshape(shape))
         return Grid(jnp.stack(jnp.broadcast_arrays(*levels)), velocities, stencils)

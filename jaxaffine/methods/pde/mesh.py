@@ -44,8 +44,9 @@ class Axis(NamedTuple):
         """A stack of axes, one for each stride."""
         cells = len(self.nodes) - 1
         picks = np.minimum(strides[:, None] * np.arange(cells + 1), cells)
-        shared = (jnp.broadcast_to(x, strides.shape + x.shape) for x in self[2:-1])
-        return Axis(self.nodes[picks], self.on_kink[picks], *shared, jnp.asarray(cells // strides))
+        stacked = jax.tree.map(lambda x: jnp.broadcast_to(x, strides.shape + x.shape), self)
+        last = jnp.asarray(cells // strides)
+        return stacked._replace(nodes=self.nodes[picks], on_kink=self.on_kink[picks], last=last)
 
 
 def make_axis(
@@ -78,7 +79,8 @@ def make_axis(
     ends, on_barrier = _cut_at_barriers(ends, spot, barriers, own)
     spread = jnp.minimum(jnp.hypot(reach.spread[factor], sway / 2), jnp.ptp(ends))
 
-    samples = spot + spread * jnp.sinh(jnp.linspace(*jnp.arcsinh((ends - spot) / spread), 400))
+    first, last = jnp.arcsinh((ends - spot) / spread)
+    samples = spot + spread * jnp.sinh(jnp.linspace(first, last, 400))
     kinks, dates, jumps = _find_kinks(problem, own, factor, samples, speed)
     kinks *= jnp.exp(-widening * dates)
     felt = (ends[0] < kinks) & (kinks < ends[1])

@@ -23,7 +23,7 @@ from .scheme import Scheme, march
 from .surface import Surface
 
 # By the number of factors: nodes on each axis, time steps, and the width of the domain.
-_DEFAULTS = {1: (320, 96, 5.5), 2: (72, 32, 4.5), 3: (40, 24, 4.0)}
+_DEFAULTS = {1: (320, 96, 5.5), 2: (80, 32, 4.5), 3: (40, 24, 4.0)}
 _MOST_BYTES = 4e9
 
 _ONCE = (

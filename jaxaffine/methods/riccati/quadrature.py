@@ -34,3 +34,25 @@ def integrate_over(
     rules = np.stack([_KRONROD, _GAUSS]).astype(radii.dtype)
     weights = jnp.stack([(radii * rule).ravel() for rule in rules])
     return jnp.tensordot(weights, values, axes=1)
+
+
+def integrate_within(
+    function: Callable[[Scalar], Array], start: Scalar, end: Scalar, horizon: Scalar, breaks: Array
+) -> Float[Array, "2 ..."]:
+    """`integrate_over`, on panels that a whole batch shares up to its `horizon`.
+
+    Only the broken panel at each end is an element's own. On the others, `vmap` does once whatever
+    does not depend on the element.
+    """
+    edges = edges_between(jnp.zeros_like(horizon), horizon, breaks, panels=8)
+    first, last = jnp.sum(edges < start), jnp.sum(edges <= end) - 1
+
+    def panel(left: Scalar, right: Scalar) -> Float[Array, "2 ..."]:
+        return integrate_over(function, left, right, jnp.zeros(0), panels=1)
+
+    whole = jax.vmap(panel, out_axes=-1)(edges[:-1], edges[1:])
+    index = jnp.arange(len(edges) - 1)
+    total = jnp.where((first <= index) & (index < last), whole, 0).sum(axis=-1)
+    spans_an_edge = first <= last
+    total += jnp.where(spans_an_edge, panel(start, edges[jnp.minimum(first, len(edges) - 1)]), 0)
+    return total + panel(jnp.where(spans_an_edge, edges[last], start), end)

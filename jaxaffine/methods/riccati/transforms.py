@@ -19,7 +19,7 @@ from .coefficients import Coefficients, has_factor, has_price, read_coefficients
 from .fourier import Bracket, exponential_option, linear_option
 from .lognormal import lognormal_option
 from .ode import integrate
-from .quadrature import edges_between, integrate_over
+from .quadrature import edges_between, integrate_over, integrate_within
 
 
 def has_closed_form(problem: Problem) -> bool:
@@ -96,9 +96,15 @@ class AffineTransforms(NamedTuple):
         return read_coefficients(self.problem, time, control or self.problem.corner())
 
     def _stream(self, rate: Callable[[Scalar], Scalar], start: Scalar, end: Scalar) -> Bracket:
-        rules = integrate_over(
-            lambda time: rate(time) * self.exponential(time), start, end, self.problem.model._breaks
-        )
+        def paid(time: Scalar) -> Bracket:
+            if not has_closed_form(self.problem) or self.solver is not None:
+                return rate(time) * self.exponential(time)
+            # Without the barrier, XLA fuses the shared solution into every element's own loop.
+            zero = jnp.zeros(())
+            phi, psi = jax.lax.optimization_barrier(self._solved(zero, time, zero))
+            return jnp.full(2, rate(time) * jnp.exp(phi + psi * self.problem.state[-1]))
+
+        rules = integrate_within(paid, start, end, self.problem.horizon, self.problem.model._breaks)
         return jnp.diagonal(rules)
 
     def _cumulant(
