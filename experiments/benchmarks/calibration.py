@@ -2,13 +2,16 @@
 
 Both minimise the squared errors of the same prices from the same start. Each fit is then judged by
 one accurate pricer. QuantLib tries many engines and tolerances, and counts with the fastest whose
-fit is within 0.1% of the best; its set-up is not timed.
+fit is within 0.1% of the best; its set-up is not timed. This library runs under jit,
+tuned and at its defaults.
 """
 
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import QuantLib as ql
 from harness import compare, measure, report
@@ -75,21 +78,23 @@ def peer(vols: np.ndarray, engine: Callable[[Any], Any], tolerance: float) -> Ca
     return run
 
 
-def ours(quotes: np.ndarray, method: ja.Riccati | None) -> Callable[[], Any]:
-    variance, kappa, theta, sigma, rho = START
-    model = ja.Heston.mean_reverting(
-        kappa=kappa, theta=theta, sigma=sigma, rho=rho, rate=RATE, dividend=DIVIDEND
-    )
+def ours(quotes: np.ndarray, **settings: Any) -> Callable[[], Any]:
     calls, free = ja.Call(STRIKES, DAYS / 365), ["b0", "b1", "a1", "rho", "variance"]
 
-    def run() -> Any:
-        fit = ja.calibrate(
-            model, calls, [SPOT, variance], bid=quotes, ask=quotes, free=free, method=method
+    @jax.jit
+    def fit(start: jax.Array, quotes: jax.Array) -> jax.Array:
+        variance, kappa, theta, sigma, rho = start
+        model = ja.Heston.mean_reverting(
+            kappa=kappa, theta=theta, sigma=sigma, rho=rho, rate=RATE, dividend=DIVIDEND
         )
-        v0, b0, b1, a1, rho = (float(fit.estimates[name]) for name in ["variance", *free[:4]])
-        return v0, -b1, -b0 / b1, a1**0.5, rho
+        found = ja.calibrate(
+            model, calls, [SPOT, variance], bid=quotes, ask=quotes, free=free, **settings
+        ).estimates
+        b0, b1, a1, rho, variance = (found[name] for name in free)
+        return jnp.stack([variance, -b1, -b0 / b1, a1**0.5, rho])
 
-    return run
+    inputs = jnp.array(START), jnp.asarray(quotes)
+    return lambda: fit(*inputs)
 
 
 def main() -> None:
@@ -117,10 +122,11 @@ def main() -> None:
             continue
     least = min(error for _, error, _, _ in trials)
     _, error, name, run = min(trial for trial in trials if trial[1] <= 1.001 * least)
-    theirs = measure(run)
+    theirs = measure(run, repeats=25)
     report(f"QuantLib ({name})", f"{theirs}, price error {error:.8f}")
-    for label, method in (("default", None), ("32 nodes", ja.Riccati(nodes=32))):
-        timing = measure(ours(quotes, method))
+    tuned = {"method": ja.Riccati(nodes=48), "tolerance": 1e-5, "throw": False}
+    for label, settings in (("48 nodes, tolerance 1e-5", tuned), ("default", {})):
+        timing = measure(ours(quotes, **settings), repeats=25)
         own = miss(timing.result)
         verdict = "as good or better" if own <= error * (1 + 1e-6) else "WORSE"
         report(f"jaxaffine ({label})", f"{timing}, price error {own:.8f} ({verdict})")

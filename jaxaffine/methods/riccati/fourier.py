@@ -86,17 +86,49 @@ def _integrate(
     # Everything above is shared between strikes.
     angle, count = _best_contour(*jax.lax.stop_gradient((exponents, weights, u, shift)))
     kept = jnp.arange(nodes) < count
-    exponent, weight = exponents[angle] - u[angle] * shift, weights[angle]
-    size = jnp.exp(jnp.where(kept, exponent.real, -jnp.inf))
-    cos, sin = _turn(jnp.where(kept, exponent.imag, 0))
-    terms = size * (weight.real * cos - weight.imag * sin)
-
-    total, mass = terms.sum(), jnp.abs(terms).sum()
+    total, terms = _sum(exponents, shift, weights, u, angle, kept)
+    mass = jnp.abs(terms).sum()
     # Halving the step squares the relative error.
     halved = jnp.abs(jnp.sum(terms * np.where(np.arange(nodes) % 2, -1.0, 1.0)))
     error = halved * jnp.minimum(30 * halved / (mass + epsilon() ** 2), 1)
     error += jnp.abs(terms[-1]) / step + 8 * epsilon() * mass
     return jnp.stack([total, total + jax.lax.stop_gradient(error)])
+
+
+def _terms(
+    exponents: Array, shift: Scalar, weights: Array, u: Array, angle: Array, kept: Array
+) -> tuple[Array, Array]:
+    """The real and imaginary parts of the integrand times its weights, on one contour."""
+    exponent, weight = exponents[angle] - u[angle] * shift, weights[angle]
+    size = jnp.exp(jnp.where(kept, exponent.real, -jnp.inf))
+    cos, sin = _turn(jnp.where(kept, exponent.imag, 0))
+    real, imaginary = weight.real * cos - weight.imag * sin, weight.real * sin + weight.imag * cos
+    return size * real, size * imaginary
+
+
+@jax.custom_jvp
+def _sum(*inputs: Array) -> tuple[Scalar, Array]:
+    """The sum of `_terms`, and its terms, which carry no derivative."""
+    terms = _terms(*inputs)[0]
+    return terms.sum(), terms
+
+
+@_sum.defjvp
+def _sum_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple, tuple]:
+    # A matrix product behind barriers, or XLA works out each factor again for every parameter.
+    # The integral does not depend on the contour, so the nodes and weights need no derivative.
+    exponents, _, _, u, angle, _ = primals
+    real, imaginary = jax.lax.optimization_barrier(_terms(*primals))
+    chosen = (jnp.arange(len(u)) == angle)[:, None, None]
+    row = jnp.where(chosen, jnp.stack([real, -imaginary]), 0).ravel()
+
+    def along(change: Array) -> Scalar:
+        change = jax.lax.optimization_barrier(jnp.where(jnp.isfinite(exponents), change, 0))
+        column = jnp.stack([change.real, change.imag], axis=1).ravel()
+        return jnp.dot(row, column, precision="highest")
+
+    slope = along(tangents[0]) - tangents[1] * along(u)
+    return (real.sum(), real), (slope, jnp.zeros_like(real))
 
 
 def _best_contour(exponents: Array, weights: Array, u: Array, shift: Scalar) -> tuple[Array, Array]:
