@@ -38,9 +38,6 @@ class AbstractLifeClaim(AbstractClaim):
 class _OnePayment(AbstractLifeClaim):
     maturity: Array
 
-    def __init__(self, maturity: Numbers) -> None:
-        self.maturity = as_array(maturity, "maturity")
-
     def _remainder(self, life: Life, size: int, now: Scalar) -> Contract:
         due = not_after(now, self.maturity).astype(float)
         leg = Payments(until(self.maturity, now)[None], due[None])
@@ -56,6 +53,9 @@ class Endowment(_OnePayment):
     0.123650 0.239061
     """
 
+    def __init__(self, maturity: Numbers) -> None:
+        self.maturity = as_array(maturity, "maturity")
+
 
 class LongevityBond(_OnePayment):
     """Pays the cohort's survival index `exp(-integral of mu)` at `maturity`.
@@ -66,6 +66,9 @@ class LongevityBond(_OnePayment):
     >>> print(f"{ja.price(model, life.LongevityBond(25), 0.012).upper:.6f}")
     0.239061
     """
+
+    def __init__(self, maturity: Numbers) -> None:
+        self.maturity = as_array(maturity, "maturity")
 
 
 class Annuity(AbstractLifeClaim):
@@ -110,10 +113,9 @@ class Annuity(AbstractLifeClaim):
         dates, end = period.dates(in_advance=in_advance), period.maturity
         due = ~not_after(end, dates) if in_advance else not_after(dates, end)
         due &= not_after(jnp.maximum(now, period.first), dates)
-        dates = until(jnp.where(not_after(dates, end), dates, end), now)
-        return _single(
-            Payments(dates, due.astype(float) / (period.frequency or 1)), period.checks()
-        )
+        own = until(jnp.where(not_after(dates, end), dates, end), now)
+        amounts = due.astype(float) / (period.frequency or 1)
+        return _single(Payments(own, amounts, calendar=until(dates, now)), period.checks())
 
 
 class TermInsurance(AbstractLifeClaim):
@@ -151,7 +153,9 @@ class TermInsurance(AbstractLifeClaim):
         period, benefit = self.period, self.benefit
         if isinstance(benefit, UserFunction) and "state" in benefit.takes and life.market is None:
             raise TypeError("A benefit of (t, fund) needs a fund: use Life(..., market=...).")
-        weight, varying = (benefit, None) if isinstance(benefit, jax.Array) else (1.0, benefit)
+        weight, varying = (
+            (benefit, None) if isinstance(benefit, jax.Array) else (jnp.ones(()), benefit)
+        )
         shape = DEATH_SHAPE if varying is None and period.start is None else Shape()
         if period.has_dates:
             return self._at_period_ends(life, now, varying, shape).scaled(weight)

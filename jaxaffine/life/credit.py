@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
@@ -48,7 +49,7 @@ class DefaultableBond(AbstractLifeClaim):
         if coupon is None and frequency is not None:
             raise TypeError("frequency says how often the coupon is paid; give coupon too.")
         self.face = Endowment(maturity)
-        self.recovered = None if recovery is None else _Recovered(maturity, recovery)
+        self.recovered = None if recovery is None else _Share(maturity, recovery)
         self.coupons = None if coupon is None else _in_arrears(maturity, frequency)
         self.coupon = as_array(0 if coupon is None else coupon, "coupon")
 
@@ -81,14 +82,14 @@ class CreditDefaultSwap(AbstractLifeClaim):
     def __init__(
         self, maturity: Numbers, *, spread: Numbers, recovery: Numbers, frequency: int | None = None
     ) -> None:
-        self.protection = _Lost(maturity, recovery)
+        self.protection = _Share(maturity, recovery, lost=True)
         self.premiums = _in_arrears(maturity, frequency)
         self.spread = as_array(spread, "spread")
 
     def _remainder(self, life: Life, size: int, now: Scalar) -> Contract:
         paid = _times(self.premiums._remainder(life, size, now), self.spread, "spread")
         protection = self.protection._remainder(life, size, now)
-        return Terms.of(protection, paid.scaled(-1), declared=DEATH_SHAPE)
+        return Terms.of(protection, paid.scaled(-jnp.ones(())), declared=DEATH_SHAPE)
 
 
 def cds_spread(
@@ -109,39 +110,31 @@ def cds_spread(
     >>> print(f"{1e4 * spread.lower:.0f} to {1e4 * spread.upper:.0f} basis points")
     101 to 138 basis points
     """
-    policy = Policy(_Lost(maturity, recovery), _in_arrears(maturity, frequency), DEATH_SHAPE)
+    protection = _Share(maturity, recovery, lost=True)
+    policy = Policy(protection, _in_arrears(maturity, frequency), DEATH_SHAPE)
     model = as_life(model, "cds_spread")
     return evaluate(break_even, model, policy, state, method=method, key=key, throw=throw)
 
 
 class _Share(AbstractLifeClaim):
-    """A part of the face value, paid on default."""
+    """The part of the face value that is recovered, or else the part `lost`, paid on default."""
 
     maturity: Array
     recovery: Array
+    lost: bool = eqx.field(static=True)
 
-    def __init__(self, maturity: Numbers, recovery: Numbers) -> None:
-        self.maturity, self.recovery = (
-            as_array(maturity, "maturity"),
-            as_array(recovery, "recovery"),
-        )
+    def __init__(self, maturity: Numbers, recovery: Numbers, *, lost: bool = False) -> None:
+        self.maturity = as_array(maturity, "maturity")
+        self.recovery = as_array(recovery, "recovery")
+        self.lost = lost
 
-    def _paying(self, share: Scalar, life: Life, size: int, now: Scalar) -> Contract:
+    def _remainder(self, life: Life, size: int, now: Scalar) -> Contract:
         message = "recovery is a share of the face value, from 0 to below 1, such as 0.4."
         valid = (self.recovery >= 0) & (self.recovery < 1)
         check = require(valid, message, self.recovery, status=Status.INVALID_CLAIM)
+        share = 1 - self.recovery if self.lost else self.recovery
         contract = TermInsurance(self.maturity, benefit=share)._remainder(life, size, now)
         return dataclasses.replace(contract, checks=(*contract.checks, check))
-
-
-class _Recovered(_Share):
-    def _remainder(self, life: Life, size: int, now: Scalar) -> Contract:
-        return self._paying(self.recovery, life, size, now)
-
-
-class _Lost(_Share):
-    def _remainder(self, life: Life, size: int, now: Scalar) -> Contract:
-        return self._paying(1 - self.recovery, life, size, now)
 
 
 def _in_arrears(maturity: Numbers, frequency: int | None) -> Annuity:
@@ -150,4 +143,4 @@ def _in_arrears(maturity: Numbers, frequency: int | None) -> Annuity:
 
 def _times(contract: Contract, rate: Scalar, name: str) -> Contract:
     check = require(rate >= 0, f"{name} must not be negative.", rate, status=Status.INVALID_CLAIM)
-    return dataclasses.replace(contract.scaled(jnp.asarray(rate)), checks=(*contract.checks, check))
+    return dataclasses.replace(contract.scaled(rate), checks=(*contract.checks, check))

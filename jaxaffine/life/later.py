@@ -126,7 +126,9 @@ class _Remainder(AbstractClaim):
             parts = [self._of(part, life, size).scaled(weight) for part, weight in pairs]
             return parts[0] if len(parts) == 1 else Terms.of(*parts)
         if not isinstance(claim, AbstractLifeClaim):
-            rest = shifted(claim._contract(life, size), self.time, "Apart from life contracts, it")
+            rest = shifted(
+                claim._contract(life, size), self.time, "Besides life contracts, a later value"
+            )
             return rest.scaled(self.alive)
         share = self.index if isinstance(claim, LongevityBond) else self.alive
         if share is None:

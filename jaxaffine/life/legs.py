@@ -47,11 +47,16 @@ class Terms(Contract):
 
 
 class Payments(AbstractLeg):
-    """Known amounts, paid on `dates` to those alive."""
+    """Known amounts, paid on `dates` to those alive.
+
+    `calendar` agrees with `dates` wherever something is paid. A batch of maturities shares it, and
+    with it the Riccati solution on each date.
+    """
 
     dates: Float[Array, " dates"]
     amounts: Float[Array, " dates"]
     shape: Shape = eqx.field(static=True, default=BOND_SHAPE)
+    calendar: Float[Array, " dates"] | None = None
 
     @property
     def _dates(self) -> Float[Array, " dates"]:
@@ -69,7 +74,10 @@ class Payments(AbstractLeg):
         return "bond"
 
     def _from_transforms(self, transforms: Transforms) -> Array:
-        return self.amounts @ jax.vmap(transforms.exponential)(self.dates)
+        if self.calendar is None:
+            return self.amounts @ jax.vmap(transforms.exponential)(self.dates)
+        values = jax.vmap(transforms.exponential, out_axes=1)(self.calendar)
+        return jnp.sum(self.amounts * jnp.where(self.amounts != 0, values, 0), axis=1)
 
 
 class _Stream(AbstractLeg):

@@ -1,7 +1,7 @@
 """Endowments whose benefit follows a fund."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from ..claims import AbstractClaim, Call
 from ..claims.base import AbstractPayoff, as_claim, with_fields
 from ..claims.contract import Contract, Transforms
 from ..core.functions import as_function, is_function
-from ..core.inputs import Numbers, Scalar
+from ..core.inputs import Numbers, Scalar, as_array
 from ..core.shapes import Shape
 from ..core.status import Check, Status, require
 from .contracts import AbstractLifeClaim, on_fund
@@ -52,7 +52,8 @@ class EquityLinked(AbstractLifeClaim):
         if life.market is None:
             raise TypeError(f"{name} needs a fund: use Life(..., market=BlackScholes(...)).")
         contract = shifted(self.claim._contract(life.market, size - 1), now, name)
-        legs = tuple(OnFund(leg, leg.maturity, size) for leg in contract.legs)  # pyright: ignore
+        payoffs = cast(tuple[AbstractPayoff, ...], contract.legs)
+        legs = tuple(OnFund(leg=leg, maturity=leg._dates[0], size=size) for leg in payoffs)
         return dataclasses.replace(contract, legs=legs)
 
 
@@ -72,6 +73,9 @@ class GuaranteedFund(EquityLinked):
 
 class _Floored(Call):
     """A call with its strike in cash, as one leg, so that its shape is known."""
+
+    def __init__(self, guarantee: Numbers, maturity: Numbers, asset: int | None) -> None:
+        super().__init__(as_array(guarantee, "guarantee"), maturity, asset)
 
     def _payoff(self, seen: Array, blur: Array | None) -> Scalar:
         return super()._payoff(seen, blur) + self.strike

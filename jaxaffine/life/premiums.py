@@ -65,7 +65,9 @@ class Policy(AbstractClaim):
         if not (paid.is_plain and received.is_plain):
             raise NotImplementedError("A fair premium needs claims with no exercise or barrier.")
         count = len(received.legs)
-        return Terms.of(paid, received.scaled(-1), declared=self.declared, premiums=count)
+        return Terms.of(
+            paid, received.scaled(-jnp.ones(())), declared=self.declared, premiums=count
+        )
 
 
 def break_even(problem: Problem, method: AbstractMethod) -> tuple[Bounds, list[Check]]:

@@ -3,9 +3,9 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from ..claims import ZeroCouponBond
 from ..claims.base import AbstractLeg
@@ -43,9 +43,9 @@ _SUBLINEAR = AbstractAffine, BlackScholes, Diffusion, GDiffusion, Heston, MultiB
 def product_formula(problem: Problem) -> AbstractMethod | None:
     """The method that splits this problem in two, if its structure allows that."""
     life, contract = cast("Life", problem.model), problem.contract
-    if not isinstance(life.market, _SUBLINEAR) or not contract.is_plain or len(contract.legs) > 1:
+    if not isinstance(life.market, _SUBLINEAR) or not contract.is_plain or len(contract.legs) != 1:
         return None
-    (leg,) = contract.legs
+    leg = contract.legs[0]
     if _is_financial(leg, problem.size) and leg._shape.nonnegative:
         methods = [choose_method(part, None) for part in _split(problem, leg, contract.maturity)]
         return None if any(method._is_inner for method in methods) else Product(*methods)
@@ -79,15 +79,10 @@ class Product(AbstractMethod):
         )
         # Both factors carry the weight's sign, which therefore cancels in their product.
         price = _product(weight, fund.price, life.price)
-        sizes = [
-            Derivatives(*map(jnp.abs, (x.value, x.delta, x.gamma))) for x in (fund[0], life[0])
-        ]
-        one = _product(jnp.abs(weight), fund.error, sizes[1])
-        other = _product(jnp.abs(weight), sizes[0], life.error)
-        error = Derivatives(
-            one.value + other.value, one.delta + other.delta, one.gamma + other.gamma
-        )
-        return Estimate(price, lax.stop_gradient(error), [*fund.checks, *life.checks])
+        one = _product(weight, fund.error, life.price)
+        other = _product(weight, fund.price, life.error)
+        error = jax.tree.map(lambda a, b: jnp.abs(a) + jnp.abs(b), one, other)
+        return Estimate(price, jax.lax.stop_gradient(error), [*fund.checks, *life.checks])
 
 
 class SumOfProducts(AbstractMethod):
@@ -104,10 +99,8 @@ class SumOfProducts(AbstractMethod):
             return weight * leg._from_transforms(transforms)
 
         both = differentiate(bracket, problem.state, order)
-        parts = both.value, both.delta, both.gamma
-        errors = (jnp.abs(x[1] - x[0]) + 32 * epsilon() * jnp.abs(x[0]) for x in parts)
-        error = lax.stop_gradient(Derivatives(*errors))
-        return Estimate(Derivatives(*(x[0] for x in parts)), error, [])
+        error = jax.tree.map(lambda x: jnp.abs(x[1] - x[0]) + 32 * epsilon() * jnp.abs(x[0]), both)
+        return Estimate(jax.tree.map(lambda x: x[0], both), jax.lax.stop_gradient(error), [])
 
 
 class _Bonds(NamedTuple):
@@ -176,7 +169,7 @@ def _split(problem: Problem, leg: AbstractLeg, date: Scalar) -> tuple[Problem, P
     )
 
 
-def _product(factor: ArrayLike, left: Derivatives, right: Derivatives) -> Derivatives:
+def _product(factor: Scalar, left: Derivatives, right: Derivatives) -> Derivatives:
     """Leibniz's rule, for two prices with no state in common."""
     cross = jnp.outer(left.delta, right.delta)
     delta = jnp.concatenate([left.delta * right.value, left.value * right.delta])

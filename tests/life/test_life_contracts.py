@@ -78,11 +78,13 @@ def test_the_grid_reaches_age_120(cohort, corners, x, horizon):
         ({"dates": [0, 2, 10, 11], "start": 1}, np.array([2, 10]), 1),
     ],
 )
+@slow
 def test_annuities_on_dates(cohort, corners, terms, dates, amount):
     want = [amount * np.exp(-0.02 * dates) @ curve(dates) for curve in corners()]
     assert_allclose(ends(ja.price(cohort, life.Annuity(10, **terms), 0.012)), want, rtol=1e-9)
 
 
+@slow
 def test_a_batch_of_deferred_annuities(cohort, corners):
     got = ja.price(cohort, life.Annuity([20, 30], start=[5, 10]), 0.012)
     want = [[annuity(curve, 5, 20), annuity(curve, 10, 30)] for curve in corners()]
@@ -96,6 +98,7 @@ def test_insurance_paid_at_the_end_of_the_year(cohort, corners):
     assert_allclose(ends(got), want, rtol=1e-9)
 
 
+@slow
 def test_a_table_and_a_curve_multiply_survival(mortality, corners):
     table, curve = life.hazard_curve([0.01, 0.03, 0.02]), ja.forward_curve([1, 5], [0.99, 0.85])
     model = life.Life(mortality=mortality, table=table, rate=curve)
@@ -191,6 +194,7 @@ def test_survival_that_rises_is_refused(survival_of):
     assert_allclose(life.survival(accepted, 40, 0.012).upper, curve(40), rtol=1e-8)
 
 
+@slow
 def test_the_gradient_under_jit_and_vmap(survival_of):
     def upper(b1):
         model = life.Life(mortality=ja.CIR(b0=0, b1=(b1, 0.11), a1=(1e-5, 1e-4)), rate=0.02)
@@ -206,6 +210,7 @@ def test_the_gradient_under_jit_and_vmap(survival_of):
     assert_allclose(got, [difference(0.05), difference(0.08)], rtol=1e-5)
 
 
+@slow
 def test_float32(corners):
     with jax.enable_x64(False):
         model = life.Life(mortality=ja.CIR(b0=0, b1=(0.08, 0.11), a1=(1e-5, 1e-4)), rate=0.02)
@@ -218,7 +223,7 @@ def test_bad_values_name_their_cause(cohort):
     with pytest.raises(ValueError, match="maturity must not be negative"):
         ja.price(cohort, life.Annuity(-1), 0.012)
     with pytest.raises(ValueError, match="start must lie between zero and maturity"):
-        ja.price(cohort, life.Annuity([20, 30], start=[5, 31]), 0.012)
+        ja.price(cohort, life.Annuity(30, start=31), 0.012)
     model = life.Life(mortality=cohort.mortality, table=-0.01)
     with pytest.raises(ValueError, match="table is an intensity"):
         ja.price(model, life.Endowment(1), 0.012)

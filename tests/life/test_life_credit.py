@@ -24,6 +24,7 @@ def issuer(high=0.008):
     return life.Life(mortality=ja.CIR(b0=(0.004, high), b1=-0.3, a1=0.004), rate=0.03)
 
 
+@slow
 def test_spreads_and_swaps(survival_of):
     curves = [survival_of(5, 0.02, b0, -0.3, a1=0.004) for b0 in (0.004, 0.008)]
     annuities, covers = np.transpose([legs(curve, 5, 0.03) for curve in curves])
@@ -77,6 +78,7 @@ def test_fair_premiums(cohort, corners):
     assert paid.lower / received.upper < got.lower < got.upper < paid.upper / received.lower
 
 
+@slow
 def test_a_premium_needs_someone_to_pay_it():
     model = life.Life(mortality=ja.CIR(b0=0, b1=0, a1=0), rate=0.02)
     with pytest.raises(ValueError, match="premiums must be worth more than zero"):

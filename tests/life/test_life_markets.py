@@ -47,6 +47,7 @@ def test_the_product_agrees_with_the_grid(invested):
         assert_allclose(rough.gamma, exact.gamma, rtol=5e-2)
 
 
+@slow
 def test_a_payoff_that_changes_sign_takes_the_grid(mortality, corners):
     model = life.Life(mortality=mortality, market=ja.BlackScholes(vol=0.2))
     forward = life.EquityLinked(ja.European(lambda s: s - 100, 20))

@@ -106,6 +106,7 @@ def test_a_book_is_worth_its_bound_under_its_own_worst_model(cohort):
     assert abs(mean - 24.9077374644) < 4 * error < 0.1
 
 
+@slow
 def test_later_values_follow_the_calendar():
     table, rate = ja.Piecewise([2], [0.01, 0.05]), ja.Piecewise([3], [0.02, 0.04])
     model = life.Life(mortality=ja.CIR(b0=0, b1=0, a1=0), table=table, rate=rate)
@@ -129,6 +130,7 @@ def test_a_path_ends_with_death():
         life.value_along(model, life.Endowment(2), [0.1] * 3, **options | {"times": [1, 2, 3]})
 
 
+@slow
 def test_the_hedge_removes_the_first_order_move(cohort, corners):
     bond, x = life.LongevityBond(20), np.array([0.0119, 0.0121])
     for kind, side, corner in ((life.Annuity, "upper", 1), (life.Annuity, "lower", 0)):
