@@ -11,6 +11,7 @@ from .calibrate import calibrate
 from .curve import curve
 from .demo import demo
 from .hedge import hedge
+from .longevity import longevity
 from .runtime import configure_jax
 
 __all__ = ["main"]
@@ -26,6 +27,7 @@ _app.command()(demo)
 _app.command()(hedge)
 _app.command()(curve)
 _app.command()(calibrate)
+_app.command()(longevity)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
