@@ -114,7 +114,7 @@ def main() -> None:
     for (name, engine), tolerance in itertools.product(engines(), (1e-3, 1e-8)):
         try:
             run = peer(vols, engine, tolerance)
-            timing = measure(run, repeats=1)
+            timing = measure(run, repeats=4)
             seconds = min(timing.first, timing.fastest)
             trials.append((seconds, miss(timing.result), f"{name}, tolerance {tolerance:g}", run))
         except RuntimeError:
