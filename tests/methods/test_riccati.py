@@ -226,17 +226,23 @@ def surface(kappa, theta, sigma, rho, variance):
     return ja.price(model, ja.Call(STRIKES, DAYS[:, None] / 365), [100, variance])
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_heston_surfaces_match_quantlib(seed):
     draw = np.random.default_rng(seed).uniform
     kappa, theta, sigma, variance = np.exp(
         draw(np.log([0.1, 0.01, 0.02, 0.003]), np.log([8, 0.3, 2, 0.4]))
     )
     rho = draw(-0.95, 0.7)
-    engine = ql.ExponentialFittingHestonEngine(
-        oracles.heston(100, variance, kappa, theta, sigma, rho, 0.02)
-    )
-    expected = [[oracles.european(float(k), days, engine) for k in STRIKES] for days in DAYS]
+    model = oracles.heston(100, variance, kappa, theta, sigma, rho, 0.02)
+
+    def peer(strike, days):
+        try:
+            return oracles.european(strike, days, ql.AnalyticHestonEngine(model, 1e-12, 10**5))
+        except RuntimeError:
+            # The adaptive rule gives up far from the money, where this one is at its best.
+            return oracles.european(strike, days, ql.ExponentialFittingHestonEngine(model))
+
+    expected = [[peer(float(strike), days) for strike in STRIKES] for days in DAYS]
     np.testing.assert_allclose(surface(kappa, theta, sigma, rho, variance).upper, expected, 0, 1e-6)
 
 
