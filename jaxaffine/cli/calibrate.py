@@ -60,9 +60,8 @@ def calibrate(
     vol = smile.typical_vol
     with output.working("Fitting"):
         if model is Kind.HESTON:
-            start = _DriftHeston(
-                b0=(1.4 * vol**2, 1.6 * vol**2), b1=(-1.6, -1.4), a1=0.25, rho=-0.5
-            )
+            family: Any = _DriftHeston
+            start = family(b0=(1.4 * vol**2, 1.6 * vol**2), b1=(-1.6, -1.4), a1=0.25, rho=-0.5)
             fit = smile.fit(start, [1, vol**2], ["b0", "b1", "a1", "rho", "variance"], share)
         else:
             fit = smile.fit(BlackScholes(vol=(0.9 * vol, 1.1 * vol)), 1, ["vol"], share)
@@ -236,7 +235,7 @@ def _draw(path: Path, quotes: pd.DataFrame) -> None:
 
     shift = quotes[["lower", "upper"]].to_numpy() - quotes[["bid", "ask"]].to_numpy()
     calls = quotes[["bid_call", "ask_call"]].to_numpy().T + shift.T / quotes["unit"].to_numpy()
-    claim = Call(quotes["moneyness"], quotes["maturity"])
+    claim = Call(quotes["moneyness"].to_numpy(), quotes["maturity"].to_numpy())
     low, high = np.asarray(implied_vol(calls, claim, 1, throw=False).vol)
     # A bound with no time value left has lost its volatility to rounding.
     quotes = quotes.assign(

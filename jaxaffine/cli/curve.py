@@ -132,12 +132,13 @@ def _enclose(kind: type, quoted: pd.DataFrame, share: float) -> Calibration:
         raise ValueError("CIR has no yields at or below zero; pass --model vasicek.")
     # A curve sees the variance only as convexity, and would buy any shape with a wild one.
     variance, most = ("a1", 0.3**2) if kind is CIR else ("a0", 0.04**2)
+    spread: dict[str, Any] = {variance: most / 16}
     weights = (years * bonds) ** -2
 
     def from_speed(speed: float) -> Calibration:
         b0 = speed * zeros[-1], speed * (zeros[-1] + 0.01)
         return calibrate(
-            kind(b0=b0, b1=-speed, **{variance: most / 16}),
+            kind(b0=b0, b1=-speed, **spread),
             ZeroCouponBond(years),
             zeros[0],
             bid=bonds,
