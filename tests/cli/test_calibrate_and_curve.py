@@ -94,7 +94,9 @@ def test_a_curve_lies_within_its_bounds(run, curves, tmp_path):
     found = run("curve", path, "--yields", "zero", "--json", "--plot", tmp_path / "curve.svg")
     lower, upper, fitted = np.array(found["lower"]), np.array(found["upper"]), found["estimates"]
     assert found["converged"] and (lower <= zeros).all() and (zeros <= upper).all()
-    assert (upper - lower).max() < 0.005
+    # It must be tighter than the least interval of b0 that does with the curve's own parameters.
+    base, slope = vasicek_yields(0, -0.4, 1e-4, 0.02), vasicek_yields(1, -0.4, 0, 0)
+    assert np.linalg.norm(upper - lower) < np.ptp((zeros - base) / slope) * np.linalg.norm(slope)
     expected = vasicek_yields(fitted["b0.high"], fitted["b1"], fitted["a0"], fitted["state"])
     np.testing.assert_allclose(upper, expected, rtol=1e-8)
     assert f"{zeros[0]:.3%}" in run("curve", path, "--yields", "zero")
