@@ -23,7 +23,7 @@ from .claims import (
 )
 from .core.status import Status
 from .fitting import Calibration, Estimate, calibrate, estimate
-from .hedging import Backtest, Hedge, backtest, hedge
+from .hedging import Backtest, Hedge, Performance, backtest, hedge
 from .methods import PDE, AbstractMethod, LearnedControl, MonteCarlo, Riccati
 from .models import (
     CIR,
@@ -47,10 +47,13 @@ from .models import (
 )
 from .pricing import (
     Bounds,
+    BoundSurface,
     Greeks,
     ImpliedVol,
     Paths,
+    Sensitivities,
     Solution,
+    SurfacePoint,
     expectation,
     greeks,
     implied_vol,
@@ -79,6 +82,7 @@ __all__ = [
     "BlackScholes",
     "BondCall",
     "BondPut",
+    "BoundSurface",
     "Bounds",
     "Calibration",
     "Call",
@@ -113,12 +117,15 @@ __all__ = [
     "Outcomes",
     "PathDependent",
     "Paths",
+    "Performance",
     "Piecewise",
     "Put",
     "Riccati",
+    "Sensitivities",
     "Shifted",
     "Solution",
     "Status",
+    "SurfacePoint",
     "Vasicek",
     "ZeroCouponBond",
     "backtest",

@@ -101,7 +101,7 @@ class AbstractBondOptions(AbstractLeg):
     """A bond's price at expiry is itself an interval. Each bound takes the end that is worse for
     it, so the bounds enclose the price under every single model."""
 
-    table: BondTable | None
+    _table: BondTable | None
     _side: ClassVar[int]
 
     @property
@@ -118,10 +118,10 @@ class AbstractBondOptions(AbstractLeg):
         return self
 
     def _amounts(self, seen: Array, blur: Array | None) -> Float[Array, " dates"]:
-        assert self.table is not None
-        strip, states = self._strip, self.table.states
+        assert self._table is not None
+        strip, states = self._strip, self._table.states
         inside = jnp.clip(seen, states[0], states[-1])
-        logs = interpolate([states], self.table.log_prices, inside[None], points=4)
+        logs = interpolate([states], self._table.log_prices, inside[None], points=4)
         return strip.counts * jnp.maximum(self._side * (jnp.exp(logs) - strip.strikes), 0)
 
     @property
@@ -147,7 +147,7 @@ class _BondOption(AbstractBondOptions):
         self.strike = as_array(strike, "strike")
         self.maturity = as_array(maturity, "maturity")
         self.bond_maturity = as_array(bond_maturity, "bond_maturity")
-        self.table = None
+        self._table = None
 
     @property
     def _strip(self) -> Strip:
@@ -187,7 +187,7 @@ class _RateOptions(AbstractBondOptions):
     def __init__(self, strike: Numbers, dates: Numbers) -> None:
         self.strike = as_array(strike, "strike")
         self.schedule = Schedule(dates)
-        self.table = None
+        self._table = None
         if len(self.schedule.dates) < 2:
             raise ValueError("dates needs the first fixing date and at least one payment date.")
 

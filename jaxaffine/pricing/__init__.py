@@ -3,16 +3,19 @@
 from .curves import shift_to_curve, yield_curve
 from .implied import ImpliedVol, implied_vol
 from .price import expectation, greeks, price
-from .results import Bounds, Greeks
+from .results import Bounds, Greeks, Sensitivities
 from .simulation import Paths, learn_control, simulate, worst_case_paths
-from .solution import Solution, solve
+from .solution import BoundSurface, Solution, SurfacePoint, solve
 
 __all__ = [
+    "BoundSurface",
     "Bounds",
     "Greeks",
     "ImpliedVol",
     "Paths",
+    "Sensitivities",
     "Solution",
+    "SurfacePoint",
     "expectation",
     "greeks",
     "implied_vol",

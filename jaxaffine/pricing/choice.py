@@ -56,7 +56,7 @@ def with_bond_tables(problem: Problem) -> tuple[Problem, Scalar]:
     for weight, leg in problem.contract.terms:
         if isinstance(leg, AbstractBondOptions):
             table, errors = _bond_table(problem, leg, jnp.where(weight * leg._side < 0, -1.0, 1.0))
-            leg = with_fields(leg, table=table)
+            leg = with_fields(leg, _table=table)
             slack += frozen(jnp.abs(weight) * jnp.sum(leg._strip.counts * errors))
         legs.append(leg)
     contract = dataclasses.replace(problem.contract, legs=tuple(legs))

@@ -16,6 +16,8 @@ from .results import AbstractResult
 
 
 class ImpliedVol(AbstractResult):
+    """A `vol` and a `status` for each price."""
+
     vol: Float[Array, "*batch"]
     status: Int[Array, "*batch"]
 

@@ -72,6 +72,8 @@ class Sensitivities(AbstractResult):
 
 
 class Greeks(AbstractResult):
+    """The `Sensitivities` of each bound."""
+
     lower: Sensitivities
     upper: Sensitivities
     status: Int[Array, "*batch"]

@@ -24,7 +24,7 @@ from .results import AbstractResult
 from .validation import as_states
 
 
-class Point(AbstractResult):
+class SurfacePoint(AbstractResult):
     """One bound at a time and state, with the `drift` and `covariance` that attain it there.
 
     `error` is the gap to a grid of half the size, which is about three times the grid's own.
@@ -48,7 +48,7 @@ class BoundSurface(eqx.Module):
         self._problem, _ = with_bond_tables(problem)
         self._surface = method._surface(self._problem)
 
-    def at(self, time: Numbers, state: Numbers) -> Point:
+    def at(self, time: Numbers, state: Numbers) -> SurfacePoint:
         """Interpolate at times and states, which broadcast. Times are clipped to the claim's."""
         return _read(self, as_array(time, "time"), as_states(self._problem.model, state))
 
@@ -70,15 +70,15 @@ class BoundSurface(eqx.Module):
 
 
 @eqx.filter_jit
-def _read(bound: BoundSurface, times: Array, states: Array) -> Point:
+def _read(bound: BoundSurface, times: Array, states: Array) -> SurfacePoint:
     problem = bound._problem
 
-    def point(time: Scalar, state: Vector) -> Point:
+    def point(time: Scalar, state: Vector) -> SurfacePoint:
         price, error = bound._price(time, state)
         chosen, native = problem.dynamics(time, state, price).in_levels(), problem.native
         value, delta, gamma = (problem.side * x for x in (price.value, price.delta, price.gamma))
         twice = native(native(gamma)), native(native(chosen.covariance))
-        return Point(value, error, native(delta), twice[0], native(chosen.drift), twice[1])
+        return SurfacePoint(value, error, native(delta), twice[0], native(chosen.drift), twice[1])
 
     shape = jnp.broadcast_shapes(times.shape, states.shape[:-1])
     states = jnp.broadcast_to(states, (*shape, problem.size))

@@ -162,3 +162,31 @@ def test_a_float32_state_gives_a_float32_result():
 def test_results_print_their_numbers():
     text = repr(ja.price(ja.CIR(**CIR_BOX), ja.ZeroCouponBond(5), 0.03))
     assert "lower=0.785674" in text and "status=OK" in text
+
+
+DEGENERATE = {
+    "cir call": lambda noise: ja.CIR(b0=(0.01, 0.02), b1=(-0.5, 0), a1=(0, noise)),
+    "vasicek call": lambda noise: ja.Vasicek(b0=(0.01, 0.02), b1=0, a0=(0, noise)),
+    "stock": lambda noise: ja.BlackScholes(vol=(0, noise), rate=-0.01),
+    "heston": lambda noise: ja.Heston(b0=noise, b1=-1, a1=noise, rho=0),
+    "grid": lambda noise: ja.Affine(b0=(0.01, 0.02), b1=(-0.5, 0), a0=(0, noise), a1=0),
+}
+
+
+@slow
+@pytest.mark.parametrize("name", DEGENERATE)
+def test_no_variance_and_no_time_leave_gradients_finite(name):
+    def call(noise, maturity, strike):
+        state = [0.03, noise] if name == "heston" else 0.03
+        return ja.expectation(DEGENERATE[name](noise), ja.Call(strike, maturity), state).upper
+
+    slopes = jax.jit(jax.grad(call, (0, 1, 2)))
+    for noise, maturity in ((0.0, 1.0), (0.01, 0.0), (0.0, 0.0)):
+        found = slopes(noise, maturity, 0.02)
+        assert np.isfinite(found).all() and found[2] == approx(-1, abs=1e-6), (noise, maturity)
+
+
+@slow
+def test_autodiff_in_the_state_gives_the_grids_gamma():
+    gamma = jax.hessian(lambda s: ja.price(stock(0.25), butterfly(), s).upper)(97.0)
+    assert gamma == approx(ja.greeks(stock(0.25), butterfly(), 97).upper.gamma, rel=1e-6)

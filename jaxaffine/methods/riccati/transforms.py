@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from ...core.functions import is_function
 from ...core.inputs import Scalar
+from ...core.numerics import differentiable_once
 from ...models import Derivatives, Outcomes
 from ..base import NUDGE, Problem
 from . import closed_form
@@ -20,6 +21,11 @@ from .fourier import Bracket, exponential_option, linear_option
 from .lognormal import lognormal_option
 from .ode import integrate
 from .quadrature import edges_between, integrate_over, integrate_within
+
+_ONCE = (
+    "The worst case of this moment can switch with time, and a second derivative in parameters "
+    "would miss that switch's movement. Take a finite difference of jax.grad."
+)
 
 
 def has_closed_form(problem: Problem) -> bool:
@@ -50,7 +56,12 @@ class AffineTransforms(NamedTuple):
         if closed:
             logs = self._cumulant(date, start, control=control)
             return jnp.full(2, jnp.exp(logs))
-        phi, psi = self._integrated(date, start, control if exponent is None else None)
+        if exponent is None or problem.model._is_known:
+            phi, psi = self._integrated(date, start, control)
+        else:
+            model, once_date, once_start = differentiable_once((problem.model, date, start), _ONCE)
+            switching = self._replace(problem=dataclasses.replace(problem, model=model))
+            phi, psi = switching._integrated(once_date, once_start, None)
         value = jnp.exp(phi + psi * problem.state[-1] + problem.log_discount(date))
         size = (
             1 + jnp.abs(phi) + (1 + jnp.abs(psi)) * jnp.abs(problem.state[-1]) * has_factor(problem)
