@@ -11,7 +11,9 @@ def main() -> None:
     print(f"{'':16}{'median':>9}{'worst':>9}{'reported':>10}{'within aim':>12}{'covered':>9}")
     for name, (*_, aim) in SUITE.items():
         true, reported = measure(name)
-        sizes = f"{np.median(true):9.0e}{true.max():9.0e}{np.median(reported):10.0e}"
+        sizes = (
+            f"{np.median(true):9.0e}{true[np.isfinite(true)].max():9.0e}{np.median(reported):10.0e}"
+        )
         print(f"{name:16}{sizes}{np.mean(true <= aim):12.0%}{np.mean(true <= reported):9.0%}")
 
 

@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import QuantLib as ql
-from harness import compare, measure, report
 
 import jaxaffine as ja
+
+from .harness import compare, measure, report
 
 SPOT, RATE, DIVIDEND = 100.0, 0.04, 0.013
 DAYS = np.array([[30], [91], [182], [365], [730]])

@@ -18,7 +18,7 @@ from ..methods.base import Problem
 from ..models import AbstractModel
 from ..pricing import Bounds
 from ..pricing.engine import evaluate
-from ..pricing.price import _bounds
+from ..pricing.price import price_bounds
 from ..pricing.validation import as_states, model_checks
 from ..uncertainty import depends_on_time, integral
 from .contracts import AbstractLifeClaim, LongevityBond
@@ -142,5 +142,5 @@ class _Remainder(AbstractClaim):
 def _from_then(problem: Problem, method: AbstractMethod) -> tuple[Bounds, list[Check]]:
     model = with_fields(problem.model, _today=cast(Terms, problem.contract).elapsed)
     later = dataclasses.replace(problem, model=model)
-    bounds, checks = _bounds(later, method)
+    bounds, checks = price_bounds(later, method)
     return bounds, (model_checks(frozen(later)) if depends_on_time(model) else []) + checks

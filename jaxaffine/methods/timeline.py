@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..core.inputs import Scalar
 from ..core.numerics import safe_divide
 from ..uncertainty import breaks
 from .base import Problem
@@ -28,10 +29,11 @@ class Timeline(NamedTuple):
     counts: Int[Array, " periods"]
     total: int
 
-    def steps(self, refinements: tuple[int, ...] = (1,), grading: int = 1) -> Steps:
+    def steps(self, refinements: tuple[int, ...] = (1,), grading: Scalar | None = None) -> Steps:
         """The steps cut finer by each of `refinements`, one run after the other.
 
-        With `grading` 2, steps shrink towards each date, where a payoff is least smooth.
+        With a `grading`, steps shrink towards each date, where a payoff is least smooth:
+        quadratically if it is small, and geometrically at first if it is large.
         """
         index = np.concatenate([np.arange(self.total * r) for r in refinements])
         cuts = np.repeat(refinements, self.total * np.array(refinements))
@@ -41,7 +43,10 @@ class Timeline(NamedTuple):
         first, last = self.edges[period], self.edges[period + 1]
 
         def time(left: Array) -> Array:
-            inside = last - (last - first) * (left / count) ** grading
+            share = left / count
+            if grading is not None:
+                share = (jnp.sinh(grading * share) / jnp.sinh(grading)) ** 2
+            inside = last - (last - first) * share
             return jnp.where(left == count, first, inside)
 
         return Steps(time(left), time(left - 1), period, left == 1)

@@ -1,19 +1,23 @@
 """Yield curves."""
 
-import dataclasses
-
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from ..claims import ZeroCouponBond
 from ..core.inputs import Numbers, as_array, as_number, as_vector
 from ..core.numerics import epsilon
-from ..core.status import Report, require
+from ..core.status import Check, Report, Status, require
 from ..methods import AbstractMethod
+from ..methods.base import Problem
 from ..models import AbstractModel, Shifted
 from ..uncertainty import forward_curve
-from .price import price
+from .engine import evaluate
+from .price import price, price_bounds
 from .results import Bounds
+
+_OVERFLOW = (
+    "The highest bond price is too large for the grid; shorten the maturity or narrow the set."
+)
 
 
 def yield_curve(
@@ -33,18 +37,27 @@ def yield_curve(
     """
     maturities = as_array(maturities, "maturities")
     # The limit at zero is the short rate.
-    maturities = jnp.where(maturities == 0, maturities + epsilon() ** 0.5, maturities)
-    bonds = price(model, ZeroCouponBond(maturities), state, method=method, key=key, throw=throw)
-    maturities = maturities.astype(bonds.upper.dtype)
-    lower, upper = (-jnp.log(bond) / maturities for bond in (bonds.upper, bonds.lower))
-    return dataclasses.replace(
-        bonds,
-        lower=lower,
-        upper=upper,
-        model_risk=upper - lower,
-        lower_error=bonds.upper_error / (bonds.upper * maturities),
-        upper_error=bonds.lower_error / (bonds.lower * maturities),
+    bonds = ZeroCouponBond(jnp.where(maturities == 0, maturities + epsilon() ** 0.5, maturities))
+    return evaluate(_yields, model, bonds, state, method=method, key=key, throw=throw)
+
+
+def _yields(problem: Problem, method: AbstractMethod) -> tuple[Bounds, list[Check]]:
+    (bonds, checks), maturity = price_bounds(problem, method), problem.contract.maturity
+    known = require(
+        bonds.lower > bonds.lower_error,
+        "The lowest bond price cannot be told from zero, so the highest yield is unknown. "
+        "Shorten the maturity, narrow the set, or refine the method.",
+        bonds.lower,
+        bonds.lower_error,
+        status=Status.NOT_CONVERGED,
+        detail="The price is {:.3g}, with an error of {:.2g}.",
     )
+    low, high = (jnp.where(bond > 0, bond, 1) for bond in (bonds.lower, bonds.upper))
+    lower, upper = -jnp.log(high) / maturity, -jnp.log(low) / maturity
+    errors = bonds.upper_error / (high * maturity), bonds.lower_error / (low * maturity)
+    positive = require(bonds.upper > 0, _OVERFLOW, bonds.upper, status=Status.NOT_CONVERGED)
+    result = Bounds(lower, upper, upper - lower, *errors, bonds.status, bonds.inner)
+    return result, [*checks, known, positive]
 
 
 def shift_to_curve(

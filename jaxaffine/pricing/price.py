@@ -39,7 +39,7 @@ def price(
     >>> print(f"{bounds.lower:.3f} {bounds.upper:.3f}")
     7.816 11.205
     """
-    return evaluate(_bounds, model, claim, state, method=method, key=key, throw=throw)
+    return evaluate(price_bounds, model, claim, state, method=method, key=key, throw=throw)
 
 
 def expectation(
@@ -58,7 +58,7 @@ def expectation(
     0.0500
     """
     return evaluate(
-        _bounds, model, claim, state, method=method, key=key, throw=throw, discounted=False
+        price_bounds, model, claim, state, method=method, key=key, throw=throw, discounted=False
     )
 
 
@@ -82,7 +82,7 @@ def greeks(
     return evaluate(_greeks, model, claim, state, method=method, key=key, throw=throw)
 
 
-def _bounds(problem: Problem, method: AbstractMethod) -> tuple[Bounds, list[Check]]:
+def price_bounds(problem: Problem, method: AbstractMethod) -> tuple[Bounds, list[Check]]:
     lower, upper = solve_both(problem, method, order=0)
     low, high = lower.price.value, upper.price.value
     errors = lower.error.value, upper.error.value

@@ -161,6 +161,19 @@ def test_barriers_match_quantlib_and_a_state_beyond_is_worthless():
         assert_bounds(ja.price(stock(), ja.KnockOut(ja.Call(90, 1), upper=120), spot), 0, 0, 0)
 
 
+def test_a_narrow_butterfly_years_ahead_is_resolved():
+    problem = stock(0.22, 0.5, 0), butterfly(125, 4, 3), 100
+    bounds = ja.price(*problem)
+    assert 0 < bounds.lower < 0.01 and bounds.upper_error < 0.02 * bounds.upper
+
+
+@slow
+def test_an_american_bound_settles_as_the_grid_is_refined():
+    problem = stock(0.15, 0.4, 0.08), ja.American(ja.Put(100, 10)), 100
+    coarse, fine = (ja.price(*problem, method=m) for m in (None, ja.PDE(nodes=2560, steps=768)))
+    assert abs(coarse.upper - fine.upper) < coarse.upper_error < 1e-4 * fine.upper
+
+
 def test_the_right_to_exercise_stays_with_the_holder_of_a_short_claim():
     short = ja.price(stock(0.2, 0.4, 0.06), -ja.American(ja.Put(40, 1)), 36)
     assert_bounds(short, -7.10893249362, -4.48664087561, 2e-4)

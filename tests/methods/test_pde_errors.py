@@ -62,10 +62,13 @@ def measure(name, cases=40):
     for _ in range(cases):
         model, state, maturity, strikes = make_model(draw)
         claim = make_claim(strikes, maturity, draw)
-        result, truth = (ja.price(model, claim, state, method=m) for m in (ja.PDE(), FINE))
+        result, truth = (
+            ja.price(model, claim, state, method=m, throw=False) for m in (ja.PDE(), FINE)
+        )
         errors = np.abs(both(result) - both(truth)), [result.lower_error, result.upper_error]
         rows.append(np.array(errors) / np.abs(both(truth)).max())
-    return np.concatenate(rows, axis=1)
+    # A result that says it did not converge misses the aim, and hides nothing.
+    return np.nan_to_num(np.concatenate(rows, axis=1), nan=np.inf, posinf=np.inf)
 
 
 @pytest.mark.slow

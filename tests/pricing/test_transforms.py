@@ -23,7 +23,7 @@ def cir(a1):
 
 
 def backtested(x):
-    paths = ja.simulate(ja.BlackScholes(vol=0.2), 100, 1, key=KEY, paths=8, steps=8)
+    paths = ja.simulate(ja.BlackScholes(vol=0.2), 100, 1, key=KEY, paths=8, steps=8, throw=False)
     return ja.backtest(stock(x), ja.Call(100, 1), paths, method=SMALL, throw=False).price[0]
 
 

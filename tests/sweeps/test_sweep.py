@@ -1,4 +1,3 @@
-import contextlib
 import io
 import itertools
 import subprocess
@@ -15,6 +14,7 @@ import xarray as xr
 from jaxaffine.core.status import Report, Status, require
 from jaxaffine.models import CIR
 from jaxaffine.sweeps import sweep
+from tests.cases import compilations
 
 GRID = {"y": np.linspace(1, 2, 7), "x": np.linspace(0, 1, 53)}
 
@@ -27,21 +27,6 @@ def root(x, y, throw=True):
     report = Report([require(x >= y, "x must not be below y.", x)])
     result = {"root": jnp.sqrt(jnp.abs(x - y)), "status": report.status}
     return report.enforce(result) if throw else report.blank(result)
-
-
-@contextlib.contextmanager
-def compilations():
-    seen = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.mark.parametrize("chunk_size", [None, 1, 5, 10_000])

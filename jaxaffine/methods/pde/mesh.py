@@ -49,10 +49,18 @@ class Axis(NamedTuple):
         return stacked._replace(nodes=self.nodes[picks], on_kink=self.on_kink[picks], last=last)
 
 
-def make_axis(
+class Mesh(NamedTuple):
+    """The finest axis, and whether the payoff jumps on it. Noise flattens a narrow spike in
+    the payoff within the share `1 / haste` of its life."""
+
+    axis: Axis
+    jumps: Bool[Array, ""]
+    haste: Scalar
+
+
+def make_mesh(
     problem: Problem, coordinates: Coordinates, reach: Reach, factor: int, cells: int
-) -> tuple[Axis, Bool[Array, ""]]:
-    """The finest axis, and whether the payoff jumps anywhere on it."""
+) -> Mesh:
     barrier = problem.contract.barrier
     barriers = (None, None)
     if barrier is not None and barrier.asset == factor:
@@ -80,7 +88,7 @@ def make_axis(
     spread = jnp.minimum(jnp.hypot(reach.spread[factor], sway / 2), jnp.ptp(ends))
 
     first, last = jnp.arcsinh((ends - spot) / spread)
-    samples = spot + spread * jnp.sinh(jnp.linspace(first, last, 400))
+    samples = spot + spread * jnp.sinh(jnp.linspace(first, last, 2001))
     kinks, dates, jumps = _find_kinks(problem, own, factor, samples, speed)
     kinks *= jnp.exp(-widening * dates)
     felt = (ends[0] < kinks) & (kinks < ends[1])
@@ -92,13 +100,15 @@ def make_axis(
         for end in range(2)
     )
     blur = jnp.maximum(jnp.sqrt(wild * jnp.maximum(calm, wild / 8)), spread / 100)
+    # Kinks close together need nodes between them.
+    apart = jnp.abs(kinks - kinks[:, None])
+    apart = jnp.min(apart, axis=1, where=(apart > 0) & felt, initial=jnp.inf)
+    blur = jnp.minimum(blur * jnp.where(jumps, 0.1, 0.5), jnp.maximum(apart, blur / 30))
     foci = jnp.concatenate([spot[None], kinks, ends])
-    widths = jnp.concatenate(
-        [spread[None], blur * jnp.where(jumps, 0.1, 0.5), jnp.full(2, spread / 8)]
-    )
+    widths = jnp.concatenate([spread[None], blur, jnp.full(2, spread / 8)])
     pulls = jnp.concatenate([felt, on_barrier]) / (1 + ((foci[1:] - spot) / (3 * spread)) ** 4)
     pulls = jnp.concatenate([jnp.ones(1), 1.5 * pulls / jnp.maximum(pulls.sum(), 1)])
-    places, on_kink = _place_nodes(ends, foci, widths, pulls, kinks, felt, samples, cells)
+    places, on_kink = _place_nodes(ends, foci, widths, pulls, kinks, felt, samples[::5], cells)
 
     nodes = own.level(places)
     for end, level in zip((0, -1), barriers, strict=True):
@@ -108,7 +118,22 @@ def make_axis(
             nodes = nodes.at[end].add(jnp.where(on_barrier[end], moved, 0))
     growth, velocity = jnp.where(own.positive, speed, expansion), jnp.where(own.positive, 0, speed)
     axis = Axis(nodes, on_kink, on_barrier, growth, velocity, jnp.asarray(cells))
-    return axis, (jumps & felt).any()
+    levels = own.level(jnp.concatenate([kinks, spot + spread * jnp.linspace(-2, 2, 257)]))
+    levels = levels * jnp.exp(growth * reach.times[-1]) + velocity * reach.times[-1]
+    haste = jnp.minimum(
+        (wild / apart) ** 2, (_spikes(problem, factor, levels, len(kinks)) / 5) ** 2
+    )
+    return Mesh(axis, (jumps & felt).any(), jnp.max(haste, where=felt, initial=0))
+
+
+def _spikes(problem: Problem, factor: int, levels: Array, count: int) -> Array:
+    """How far the payoff at the first `count` levels stands out from the rest, in variances."""
+
+    def paid(level: Scalar) -> Scalar:
+        return problem.contract.amounts(problem.native(problem.state.at[factor].set(level))).sum()
+
+    peaks, others = jnp.split(jax.vmap(paid)(levels), [count])
+    return jnp.nan_to_num((peaks - others.mean()) ** 2 / others.var())
 
 
 def _expansion(problem: Problem, factor: int) -> Scalar:

@@ -18,7 +18,8 @@ from ..coordinates import coordinates_of
 from ..reach import Reach, find_reach
 from ..timeline import event_dates, make_timeline
 from .grid import Grid
-from .mesh import REFINEMENT, Axis, make_axis
+from .mesh import REFINEMENT, Axis, make_mesh
+from .payments import exercise_value
 from .scheme import Scheme, march
 from .surface import Surface
 
@@ -120,12 +121,15 @@ class PDE(AbstractMethod):
         width = jnp.asarray(_DEFAULTS[problem.size][2]) if self.width is None else self.width
         coordinates = coordinates_of(problem)
         reach = find_reach(problem, coordinates, width)
-        made = [make_axis(problem, coordinates, reach, *pair) for pair in enumerate(cells)]
+        made = [make_mesh(problem, coordinates, reach, *pair) for pair in enumerate(cells)]
         dates = event_dates(problem)
         timeline = make_timeline(dates, steps, least=max(steps // len(dates) // 2, 1), power=0.5)
-        scheme = Scheme(problem, [axis for axis, _ in made], timeline, reach.rate, self.monotone)
+        haste = jnp.stack([mesh.haste for mesh in made]).max()
+        grading = jnp.arcsinh(jnp.sqrt(jnp.clip(3 * (haste - 2), 1e-4, 1e5)))
+        axes = [mesh.axis for mesh in made]
+        scheme = Scheme(problem, axes, timeline, grading, reach.rate, self.monotone)
         # Where the payoff jumps, a switching control costs the scheme an order.
-        jumps = jnp.stack([jump for _, jump in made]).any() & (not model._is_known)
+        jumps = jnp.stack([mesh.jumps for mesh in made]).any() & (not model._is_known)
         return _Plan(scheme, reach, width, jumps | self.monotone)
 
     def _surface(self, problem: Problem) -> Surface:
@@ -155,7 +159,7 @@ class PDE(AbstractMethod):
         tail = _tail_error(frozen(solved), plan)
         error = dataclasses.replace(error, value=error.value + tail)
 
-        size = jnp.abs(levels.value[-1]) + _typical_size(plan, finest, solved.state)
+        size = jnp.abs(levels.value[-1]) + _typical_size(frozen(plan.scheme), finest)
         advice = "The grid did not converge; raise nodes and steps in PDE(...)."
         escape = "The payoff grows too fast for the grid's domain; raise width in PDE(...)."
         largest = jnp.abs(finest).max()
@@ -195,11 +199,13 @@ def _extrapolate(levels: Array, is_rough: Array) -> Array:
 
 def _disagreement(levels: Array, is_rough: Array) -> Array:
     coarse, middle, fine = levels
+    # No grid sees what the cut-off domain and the unfinished iterations leave.
+    floor = max(2e-7, 64 * epsilon())
     # The second term guards against the first vanishing by chance.
     defect = jnp.abs(4 * (fine - middle) - (middle - coarse)) / 3
     smooth = defect * 0.7 + jnp.abs(fine - middle) / 30
     rough = jnp.abs(_extrapolate(levels, is_rough) - (2 * fine - middle)) + smooth / 3
-    return jnp.where(is_rough, rough, smooth) + 64 * epsilon() * jnp.abs(fine)
+    return jnp.where(is_rough, rough, smooth) + floor * jnp.abs(fine)
 
 
 def _tail_error(problem: Problem, plan: _Plan) -> Scalar:
@@ -219,12 +225,12 @@ def _tail_error(problem: Problem, plan: _Plan) -> Scalar:
     return ndtr(-plan.width) * sum(errors)
 
 
-def _typical_size(plan: _Plan, values: Array, state: Vector) -> Scalar:
-    """The mean size of the price over the densest part of the grid, around the state."""
-    grid = Grid.at(plan.scheme.axes, jnp.zeros(()))
-    near = jnp.ones((), bool)
-    for stencil, axis in zip(grid.stencils, plan.scheme.axes, strict=True):
+def _typical_size(scheme: Scheme, values: Array) -> Scalar:
+    """The size of the price near the state, and a share of how much the payoff varies there."""
+    problem, near = scheme.problem, jnp.ones((), bool)
+    grid = Grid.at(scheme.axes, problem.contract.maturity)
+    for stencil, axis in zip(grid.stencils, scheme.axes, strict=True):
         count = len(axis.nodes)
-        offsets = jnp.arange(count) - jnp.sum(axis.nodes < state[stencil.axis])
-        near &= (jnp.abs(offsets) < count // 5).reshape(stencil.left.shape)
-    return jnp.abs(values).mean(where=near)
+        offsets = jnp.arange(count) - jnp.sum(axis.nodes < problem.state[stencil.axis])
+        near &= (jnp.abs(offsets) < count // 3).reshape(stencil.left.shape)
+    return jnp.abs(values).mean(where=near) + exercise_value(problem, grid).std(where=near) / 2

@@ -28,6 +28,7 @@ class Scheme(NamedTuple):
     problem: Problem
     axes: list[Axis]
     timeline: Timeline
+    grading: Scalar
     rate: Scalar
     monotone: bool
     refinements: tuple[int, ...] = (1, 2, REFINEMENT)
@@ -39,7 +40,7 @@ class Scheme(NamedTuple):
 
     @property
     def steps(self) -> Steps:
-        return self.timeline.steps(self.refinements, grading=2)
+        return self.timeline.steps(self.refinements, self.grading)
 
 
 def march(
@@ -100,7 +101,10 @@ def _guess(equation: Equation) -> Field:
 def _converge(equation: Equation, monotone: bool) -> Field:
     """Iterate until the values settle, which mostly takes two rounds. Differentiate implicitly."""
     held = frozen(equation)
-    most, tolerance = (400, 1e-6) if monotone else (16, 1e-2)
+    # The edge of the exercise region moves one node a round, by steps that look like convergence.
+    exercise = equation.problem.contract.exercise
+    american = exercise is not None and exercise.dates is None
+    most, tolerance = (400, 1e-6) if monotone else (32, 1e-6) if american else (16, 1e-2)
 
     def again(carry: tuple[Field, Array, Array]) -> tuple[Field, Array, Array]:
         values, count, _ = carry
