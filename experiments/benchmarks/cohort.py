@@ -1,6 +1,6 @@
 """The cohort contract, 1,000 lives over 30 years, against the same recursion in NumPy.
 
-    python experiments/benchmarks/cohort.py [--lives 1000] [--periods 30] [--repeats 3]
+    python -m experiments.benchmarks.cohort [--lives 1000] [--periods 30] [--repeats 3]
 
 NumPy gets the same lattice, skips the same negligible numbers of deaths (with a window cut to fit
 each period exactly), and works in blocks that stay in the cache. The exponential principle adds

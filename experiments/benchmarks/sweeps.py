@@ -27,7 +27,7 @@ def butterflies(nodes: int, steps: int, stride: int = 1) -> Any:
         return {"lower": result.lower, "upper": result.upper}
 
     grid = {"high": HIGHS[::stride], "wing": WINGS[::stride]}
-    return lambda: ja.sweep(bounds, grid, progress=False).to_array().values.reshape(2, -1).T
+    return lambda: ja.sweep(bounds, grid, progress=False).to_dataarray().values.reshape(2, -1).T
 
 
 def bonds() -> None:
