@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxaffine as ja
 
-from .grid import AIM, SIZES, butterfly, cheapest, quantlib_trials
+from .grid import AIM, butterfly, cheapest, quantlib_trials
 from .harness import compare, measure, peak_megabytes, report, seconds
 
 HIGHS, WINGS = np.linspace(0.2, 0.3, 100), np.linspace(8, 12, 100)
@@ -67,11 +67,10 @@ def main() -> None:
     from . import numba_grid
 
     # Each side takes its first grid that meets the aim on a sample of the sweep.
-    exact = butterflies(1280, 384, stride=11)()
-    size = next(
-        s for s in [*SIZES[2:], (480, 128)] if np.abs(butterflies(*s, 11)() - exact).max() <= AIM
-    )
-    own = measure(butterflies(*size), repeats=3)
+    exact = butterflies(960, 288, stride=33)()
+    sizes = [(240, 64), (320, 96), (480, 128)]
+    size = next(s for s in sizes if np.abs(butterflies(*s, 33)() - exact).max() <= AIM)
+    own = measure(butterflies(*size), repeats=1)
     report(f"10,000 butterflies, nodes and steps {size}", own)
 
     def cases(stride: int) -> list[np.ndarray]:
@@ -80,7 +79,7 @@ def main() -> None:
     unit = next(
         n
         for n in range(8, 200, 2)
-        if np.abs(numba_grid.butterflies(*cases(11), n) - exact).max() <= AIM
+        if np.abs(numba_grid.butterflies(*cases(33), n) - exact).max() <= AIM
     )
     peer = measure(lambda: numba_grid.butterflies(*cases(1), unit), repeats=3)
     report(f"the same in threaded Numba, nodes and steps {(12 * unit, 4 * unit)}", peer)

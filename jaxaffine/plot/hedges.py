@@ -48,6 +48,6 @@ def pnl(result: Backtest, *, ax: Axes | None = None) -> Axes:
     ax = axes_or_new(ax)
     for name, final in finals.items():
         text = f"{name.replace('_', ' ')}: mean {final.mean():.3g}, deviation {final.std():.3g}"
-        ax.hist(final, 60, (low, high), histtype="step", linewidth=1.3, label=text)
+        ax.hist(final, 60, range=(low, high), histtype="step", linewidth=1.3, label=text)
     ax.axvline(0, color="grey", linewidth=0.8)
     return label(ax, "profit and loss", "paths")

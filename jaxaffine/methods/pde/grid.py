@@ -62,7 +62,7 @@ class Grid(NamedTuple):
             gaps, place = axis.gaps, np.arange(len(axis.nodes)).reshape(shape)
             left, right = jnp.concatenate([gaps[:1], gaps]), jnp.concatenate([gaps, gaps[-1:]])
             left, right = (growth * side.reshape(shape) for side in (left, right))
-            first, last = jnp.asarray(place == 0), place >= axis.last
+            first, last = jnp.asarray(place == 0), axis.last <= place
             stencils.append(Stencil(index, left, right, first, last))
             levels.append(axis.at(time).reshape(shape))
             velocities.append((axis.growth * growth * axis.nodes + axis.velocity).reshape(shape))
