@@ -28,7 +28,6 @@ from ..models import (
     Shifted,
 )
 from ..models.affine import AbstractAffine
-from ..models.base import Support
 from ..models.wrappers import Later
 from ..pricing.choice import choose_method
 from .legs import OnFund, Payments
@@ -123,26 +122,6 @@ class _Bonds(NamedTuple):
         )
 
 
-class _LaterMarket(Later):
-    """`Later`, for a market of any size."""
-
-    @property
-    def state_shape(self) -> tuple[int | None, ...]:
-        return self.model.state_shape
-
-    @property
-    def support(self) -> tuple[Support, ...] | None:
-        return self.model.support
-
-    @property
-    def n_traded(self) -> int:
-        return self.model.n_traded
-
-    @property
-    def _is_lognormal(self) -> bool:
-        return self.model._is_lognormal
-
-
 def _is_financial(leg: AbstractLeg, size: int) -> bool:
     """Whether the leg is one payment that the intensity has no part in."""
     if isinstance(leg, AbstractOption):
@@ -164,7 +143,7 @@ def _split(problem: Problem, leg: AbstractLeg, date: Scalar) -> tuple[Problem, P
         )
 
     return (
-        pose(_LaterMarket(life.market, life._today), leg, problem.state[:-1]),
+        pose(Later(life.market, life._today), leg, problem.state[:-1]),
         pose(life._alone(), ZeroCouponBond(date), problem.state[-1:]),
     )
 

@@ -25,6 +25,18 @@ class AbstractWrapper(AbstractModel):
         return self.model.checks(time, state)
 
     @property
+    def state_shape(self) -> tuple[int | None, ...]:
+        return self.model.state_shape
+
+    @property
+    def n_traded(self) -> int:
+        return self.model.n_traded
+
+    @property
+    def _is_lognormal(self) -> bool:
+        return self.model._is_lognormal
+
+    @property
     def support(self) -> tuple[Support, ...] | None:
         return self.model.support
 

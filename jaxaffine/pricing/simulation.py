@@ -130,14 +130,6 @@ class _RealWorld(AbstractWrapper):
         return checked.checks(time, state)
 
     @property
-    def state_shape(self) -> tuple[int | None, ...]:
-        return self.model.state_shape
-
-    @property
-    def n_traded(self) -> int:
-        return self.model.n_traded
-
-    @property
     def _is_lognormal(self) -> bool:
         return self.model._is_lognormal and self.distortion is None
 

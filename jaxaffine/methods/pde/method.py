@@ -162,11 +162,11 @@ class PDE(AbstractMethod):
         size = jnp.abs(levels.value[-1]) + _typical_size(frozen(plan.scheme), finest)
         advice = "The grid did not converge; raise nodes and steps in PDE(...)."
         escape = "The payoff grows too fast for the grid's domain; raise width in PDE(...)."
-        largest = jnp.abs(finest).max()
+        allowed = 0.02 * jnp.abs(levels.value[-1]) + 1e-4 * jnp.minimum(jnp.abs(finest).max(), 1)
         status = Status.NOT_CONVERGED
         checks = [
             require(plan.width > 0, "The width of the grid must be positive.", plan.width),
-            require(~(tail > 0.05 * size + 1e-4 * jnp.minimum(largest, 1)), escape, status=status),
+            require(~(tail > allowed), escape, status=status),
             require(
                 ~(error.value > 0.05 * size + 3e-3 * jnp.abs(finest).mean() + tail),
                 advice,
