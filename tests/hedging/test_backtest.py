@@ -20,6 +20,7 @@ def surplus(radius, angle):
     return ja.backtest(market(), CLAIM, paths)
 
 
+@pytest.mark.slow
 def test_the_ask_is_enough_inside_the_ellipsoid_and_not_outside():
     for angle in np.linspace(0, 2 * np.pi, 6, endpoint=False):
         optimal = surplus(0.5, angle).optimal
@@ -28,6 +29,7 @@ def test_the_ask_is_enough_inside_the_ellipsoid_and_not_outside():
     assert outside.mean < -10 * outside.mean_error
 
 
+@pytest.mark.slow
 def test_the_surplus_is_zero_under_the_worst_case():
     paths = ja.worst_case_paths(market(), CLAIM, START, key=KEY, paths=8000)
     result = ja.backtest(market(), CLAIM, paths)

@@ -52,6 +52,7 @@ def test_the_worst_drift_is_on_the_ellipsoid_and_makes_the_traded_asset_fair():
     assert distortion[0] == approx(-5)
 
 
+@pytest.mark.slow
 def test_a_unit_linked_guarantee():
     model = market(drifts=[0.07, -0.01], vols=[0.2, 0.02], corr=0.0)
     held = ja.hedge(model, ja.European(lambda z: jnp.maximum(z[0], 100) * z[1], 10), [100, 1000])
@@ -61,9 +62,8 @@ def test_a_unit_linked_guarantee():
     )
 
 
-@pytest.mark.parametrize(
-    "settings", [SIMULATE, pytest.param({}, marks=pytest.mark.slow)], ids=["paths", "grid"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", [SIMULATE, {}], ids=["paths", "grid"])
 def test_degenerate_markets_have_finite_gradients(settings):
     def held(corr, vol, maturity, on_traded):
         claim = ja.European(
@@ -94,6 +94,7 @@ def test_markets_with_nothing_untraded_or_nothing_traded():
         np.testing.assert_allclose(held.total, [exact["delta"]] * n_traded, 1e-3)
 
 
+@pytest.mark.slow
 def test_two_traded_assets_and_general_functions():
     vols, corr = (
         np.array([0.2, 0.25, 0.3]),

@@ -67,6 +67,7 @@ def test_uncertain_correlation_matches_a_published_butterfly():
     assert_bounds(ja.price(model, claim, [40, 40]), 0.9152, 2.6772, 0.015)
 
 
+@slow
 def test_an_exchange_option_takes_the_ends_of_the_correlation():
     model = ja.MultiBlackScholes(vols=[0.2, 0.3], corr=(-0.2, 0.6), rate=0.03)
     claim = ja.European(lambda s: jnp.maximum(s[0] - s[1], 0), 1)

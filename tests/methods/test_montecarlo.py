@@ -70,6 +70,7 @@ def test_the_drift_follows_the_delta_of_a_butterfly():
     )
 
 
+@slow
 def test_the_grid_control_checks_an_uncertain_volatility():
     grid = ja.price(STOCK, butterfly(), 100)
     simulated = ja.price(STOCK, butterfly(), 100, method=ja.MonteCarlo(steps=256), key=KEY)
@@ -85,6 +86,7 @@ def test_the_grid_control_checks_barriers_and_calendar_spreads():
         assert_within_errors(simulated, ja.price(STOCK, claim, 100), bias=0.03)
 
 
+@slow
 def test_a_digital_has_its_true_delta():
     held = ja.hedge(market(), ja.European(lambda z: 1.0 * (z[1] > 100), 1), [100, 100], **SIMULATE)
     np.testing.assert_allclose(
@@ -158,6 +160,7 @@ def test_an_asian_call_matches_linetsky():
     assert bounds.upper == approx(0.2464156905, abs=3e-4)
 
 
+@slow
 def test_lookbacks_match_quantlib():
     exercise = ql.EuropeanExercise(oracles.expiry(365))
     fixed = ql.ContinuousFixedLookbackOption(100, oracles.vanilla(105.0), exercise)
@@ -195,6 +198,7 @@ def basket(size):
     return model, claim, [100.0] * size
 
 
+@slow
 def test_twenty_factors_under_a_control_that_is_kept():
     method = ja.MonteCarlo(control=ja.learn_control(*basket(20), key=KEY))
     bounds = ja.price(*basket(20), method=method, key=jax.random.key(1))

@@ -102,6 +102,7 @@ def test_reference_values(solve, lower, upper, tolerance):
     assert_bounds(solve(), lower, upper, tolerance)
 
 
+@slow
 def test_a_digital_matches_its_published_bound_however_it_is_written():
     for claim in (ja.Digital(100, 0.25), ja.European(lambda s: jnp.heaviside(s - 100, 0), 0.25)):
         assert ja.price(stock(), claim, 100).lower == approx(0.4419, abs=3e-4)
@@ -174,11 +175,13 @@ def test_an_american_bound_settles_as_the_grid_is_refined():
     assert abs(coarse.upper - fine.upper) < coarse.upper_error < 1e-4 * fine.upper
 
 
+@slow
 def test_the_right_to_exercise_stays_with_the_holder_of_a_short_claim():
     short = ja.price(stock(0.2, 0.4, 0.06), -ja.American(ja.Put(40, 1)), 36)
     assert_bounds(short, -7.10893249362, -4.48664087561, 2e-4)
 
 
+@slow
 def test_bermudan_matches_quantlib():
     days = [73, 146, 219, 292, 365]
     option = ql.VanillaOption(
@@ -237,6 +240,7 @@ def test_a_bond_put_encloses_every_corner():
     assert bounds.upper < 1.05 * max(prices)
 
 
+@slow
 def test_the_whole_solution_is_time_consistent():
     solution, direct = ja.solve(stock(), butterfly(), 100), ja.price(stock(), butterfly(), 100)
     today = solution.upper.at(0, 100)
@@ -315,6 +319,7 @@ def test_a_second_derivative_in_a_parameter_is_refused():
         jax.hessian(lambda high: ja.price(stock(high=high), butterfly(), 100).upper)(0.25)
 
 
+@slow
 def test_greeks_match_finite_differences():
     greeks = ja.greeks(stock(), butterfly(), 97)
     down, middle, up = (both(ja.price(stock(), butterfly(), 97 + h)) for h in (-0.25, 0, 0.25))

@@ -34,6 +34,7 @@ def test_bands_draw_both_bounds_and_take_labels_literally(ax):
         plot.band([1, 2, 3], yields, ax=ax)
 
 
+@pytest.mark.slow
 def test_the_control_shows_the_two_volatilities(ax):
     plot.control(ja.solve(STOCK, butterfly(), 100), ax=ax)
     assert set(np.unique(ax.collections[0].get_array().round(9)).tolist()) == {0.15, 0.25}

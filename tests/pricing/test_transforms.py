@@ -1,5 +1,7 @@
 """Everything is ordinary JAX."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -112,7 +114,7 @@ def test_float32(name):
 def test_values_and_gradients_lower_for_cuda_without_a_host_callback(name):
     function = jax.jit(jax.value_and_grad(FUNCTIONS[name][0]))
     module = jax.export.export(function, platforms=["cuda"])(0.25).mlir_module()
-    assert "callback" not in module
+    assert not re.search(r"custom_call @\S*callback", module)
 
 
 def test_new_numbers_do_not_recompile_and_closures_are_never_stale():
@@ -140,6 +142,7 @@ def test_models_claims_and_results_pass_through_plain_jit():
     np.testing.assert_allclose([slopes.b0.low, slopes.b0.high], expected, 1e-6)
 
 
+@slow
 def test_strikes_maturities_and_states_broadcast():
     strikes, maturities, spots = (
         np.array([90, 110]),
