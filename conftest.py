@@ -1,17 +1,25 @@
-import importlib
+import gc
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import pytest
 
 import jaxaffine as ja
+from jaxaffine import actuarial, life
 
 jax.config.update("jax_enable_x64", True)
 
 
 @pytest.fixture(autouse=True)
 def _names_for_examples(doctest_namespace):
-    doctest_namespace.update(ja=ja, jax=jax, jnp=jnp)
-    for name in ("actuarial", "life"):
-        if importlib.util.find_spec(f"jaxaffine.{name}"):
-            doctest_namespace[name] = importlib.import_module(f"jaxaffine.{name}")
+    doctest_namespace.update(ja=ja, jax=jax, jnp=jnp, actuarial=actuarial, life=life)
+
+
+@pytest.fixture(autouse=True)
+def _room_to_compile():
+    # Each compiled kernel takes memory mappings, and Linux allows a process about 65,000.
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()

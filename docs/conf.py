@@ -7,3 +7,4 @@ autodoc_typehints = "none"
 autodoc_default_options = {"members": True, "imported-members": True}
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
+napoleon_attr_annotations = False
