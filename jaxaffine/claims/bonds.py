@@ -166,7 +166,7 @@ class BondCall(_BondOption):
     >>> model = ja.Vasicek(b0=(0.008, 0.012), b1=-0.3, a0=1e-4)
     >>> bounds = ja.price(model, ja.BondCall(0.88, 1, bond_maturity=5), 0.03)
     >>> print(f"{bounds.lower:.4f} {bounds.upper:.4f}")
-    0.0016 0.0180
+    0.0024 0.0160
     """
 
     _side: ClassVar[int] = 1

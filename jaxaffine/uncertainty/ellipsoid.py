@@ -14,7 +14,7 @@ class Ellipsoid(eqx.Module):
     box when their estimates are correlated.
 
     >>> ball = ja.Ellipsoid([0, 0], jnp.eye(2), radius=5)
-    >>> ball.extreme(jnp.array([3.0, 4.0])).tolist()
+    >>> ball.extreme(jnp.array([6.0, 8.0])).round(6).tolist()
     [3.0, 4.0]
     """
 
