@@ -1,6 +1,6 @@
 """Bounds under a learned control in 5 to 50 factors, against the grid on an equivalent one.
 
-The claim is a butterfly on the geometric mean, which is itself lognormal.
+For drifts the claim is a butterfly on the geometric mean, which is itself lognormal.
 """
 
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxaffine as ja
 
-from .harness import measure, peak_megabytes, report
+from .harness import Timing, measure, peak_megabytes, report
 
 VOL, CORR, KEY = 0.3, 0.3, jax.random.key(0)
 CLAIM = ja.European(lambda z: jnp.maximum(20 - jnp.abs(jnp.exp(jnp.log(z).mean()) - 100), 0), 1)
@@ -26,28 +26,34 @@ def drifts(size: int) -> tuple[Any, Any]:
     return market, ja.BlackScholes(vol=vol, rate=0.02, drift=(drift - vol / 2, drift + vol / 2))
 
 
-def correlations(size: int) -> tuple[Any, Any]:
-    shares = tuple(VOL**2 * (corr + (1 - corr) / size) for corr in (0.2, 0.5))
-    mean = ja.GDiffusion(
-        vol=lambda t, s: s,
-        variance=shares,
-        drift=lambda t, s: (0.02 - VOL**2 / 2) * s,
-        variance_drift=lambda t, s: s / 2,
-        rate=0.02,
-    )
-    return ja.MultiBlackScholes(vols=[VOL] * size, corr=(0.2, 0.5), rate=0.02), mean
+def show(name: str, timing: Timing, lower: Any, upper: Any) -> None:
+    found = timing.result
+    gaps = np.array([found.lower - lower, upper - found.upper]) / upper
+    report(f"{name}, training included", timing)
+    report("  inside by, of the upper bound (aim 2%)", f"{gaps[0]:.2%} and {gaps[1]:.2%}")
+    report("  peak memory", f"{peak_megabytes():.0f} MB")
+
+
+def volatilities(size: int) -> None:
+    """A call on the arithmetic mean is convex, so the ends of the intervals give its bounds."""
+    claim, start = ja.European(lambda z: jnp.maximum(z.mean() - 100, 0), 1), [100] * size
+
+    def price(vol: Any, method: ja.MonteCarlo) -> ja.Bounds:
+        model = ja.MultiBlackScholes(vols=[vol] * size, corr=CORR)
+        return ja.price(model, claim, start, method=method, key=KEY)
+
+    ends = [price(vol, ja.MonteCarlo(steps=1)).upper for vol in (0.2, 0.3)]
+    timing = measure(lambda: price((0.2, 0.3), ja.MonteCarlo(paths=4096, steps=16)), 1)
+    show(f"uncertain volatilities, {size} factors", timing, *ends)
 
 
 def main() -> None:
-    for family, size in ((drifts, 5), (drifts, 20), (drifts, 50), (correlations, 50)):
-        model, reduced = family(size)
+    for size in (5, 20, 50):
+        model, reduced = drifts(size)
         exact = ja.price(reduced, CLAIM, 100)
         timing = measure(lambda m=model, n=size: ja.price(m, CLAIM, [100] * n, key=KEY), repeats=1)
-        found = timing.result
-        gaps = np.array([found.lower - exact.lower, exact.upper - found.upper]) / exact.upper
-        report(f"uncertain {family.__name__}, {size} factors, training included", timing)
-        report("  inside by, of the upper bound (aim 2%)", f"{gaps[0]:.2%} and {gaps[1]:.2%}")
-        report("  peak memory", f"{peak_megabytes():.0f} MB")
+        show(f"uncertain drifts, {size} factors", timing, exact.lower, exact.upper)
+    volatilities(50)
 
 
 if __name__ == "__main__":
