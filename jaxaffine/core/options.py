@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 def bachelier(moneyness: Float[Array, "..."], deviation: ArrayLike) -> Float[Array, "..."]:
     """`E[max(moneyness + deviation * Z, 0)]`."""
     score = _score(moneyness, deviation)
-    return moneyness * ndtr(score) + jnp.multiply(deviation, norm.pdf(score))
+    return jnp.asarray(moneyness * ndtr(score) + deviation * norm.pdf(score))
 
 
 def black(

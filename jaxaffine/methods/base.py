@@ -131,7 +131,9 @@ class Problem(eqx.Module):
 
         total = paid(state).sum()
         decay = jax.lax.stop_gradient(self._decay(paid, state))
-        return with_tangent(total, total + jnp.sum(dates * decay))
+        later = total + jnp.sum(dates * decay)
+        # Under `vmap` the two must be batched alike; the compiler drops the unused branch.
+        return with_tangent(jnp.where(True, total, later), later)
 
     def _decay(self, paid: Callable[[Vector], Array], state: Vector) -> Array:
         """How each payment's value would grow if it were put off for an instant."""

@@ -301,8 +301,9 @@ def test_legs_that_share_a_date_each_have_their_own_theta():
         lambda p: ja.KnockOut(ja.Put(p[0], p[1]), lower=p[2]),
         lambda p: ja.American(ja.Put(p[0], p[1])),
         lambda p: ja.European(lambda s: jnp.where(s > p[0], p[2], 0), p[1]),
+        lambda p: p[2] * ja.Digital(p[0], p[1]),
     ],
-    ids=["barrier", "american", "threshold"],
+    ids=["barrier", "american", "threshold", "digital"],
 )
 def test_gradients_in_the_terms_of_a_claim(claim):
     def price(p):
@@ -310,7 +311,10 @@ def test_gradients_in_the_terms_of_a_claim(claim):
 
     point = [102, 0.5, 80, 0.25]
     np.testing.assert_allclose(
-        jax.jacfwd(price)(jnp.array(point)), differences(price, point, 5e-3), 2e-2, 2e-3
+        jax.jacfwd(price)(jnp.array(point)),
+        differences(price, point, np.array([5e-3, 5e-2, 5e-3, 5e-3])),
+        2e-2,
+        2e-3,
     )
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ...core.inputs import Scalar
 from ...core.interpolation import count_below
-from ...core.numerics import frozen, safe_divide
+from ...core.numerics import frozen, safe_divide, with_tangent
 from ..base import Problem
 from ..coordinates import Coordinates
 from ..reach import Reach
@@ -65,7 +65,7 @@ def make_mesh(
     barriers = (None, None)
     if barrier is not None and barrier.asset == factor:
         barriers = barrier.lower, barrier.upper
-    problem = frozen(problem)
+    live, problem = problem, frozen(problem)
     own = coordinates.factor(factor)
     jumps_here = problem.model._jumps is not None and problem.jumping_factor == factor
     rides, expansion = problem.contract.is_plain and not jumps_here, jnp.zeros(())
@@ -118,12 +118,41 @@ def make_mesh(
             nodes = nodes.at[end].add(jnp.where(on_barrier[end], moved, 0))
     growth, velocity = jnp.where(own.positive, speed, expansion), jnp.where(own.positive, 0, speed)
     axis = Axis(nodes, on_kink, on_barrier, growth, velocity, jnp.asarray(cells))
+    if not problem.model._is_known and not all(leg._is_continuous for leg in live.contract.legs):
+        drag = _drag(live, factor, frozen(axis), own.level(kinks), jumps & felt)
+        axis = axis._replace(nodes=with_tangent(nodes, nodes + drag))
     levels = own.level(jnp.concatenate([kinks, spot + spread * jnp.linspace(-2, 2, 257)]))
     levels = levels * jnp.exp(growth * reach.times[-1]) + velocity * reach.times[-1]
     haste = jnp.minimum(
         (wild / apart) ** 2, (_spikes(problem, factor, levels, len(kinks)) / 5) ** 2
     )
     return Mesh(axis, (jumps & felt).any(), jnp.max(haste, where=felt, initial=0))
+
+
+def _drag(problem: Problem, factor: int, axis: Axis, kinks: Array, jumps: Array) -> Array:
+    """Zeros, whose derivative moves the nodes along with the payoff's jumps.
+
+    The control switches at a jump and moves with it, which a derivative on fixed nodes would miss.
+    """
+    state = frozen(problem.state)
+    kinks = jnp.where(jumps, kinks, state[factor])
+    nearest = jnp.argmin(jnp.abs(axis.nodes - kinks[:, None]), axis=1)
+    gaps = axis.gaps[jnp.minimum(nearest, len(axis.gaps) - 1)]
+
+    def paid(place: Scalar, gap: Scalar) -> Scalar:
+        total, blur = jnp.zeros(()), problem.native(jnp.zeros_like(state).at[factor].set(gap))
+        for leg in (leg for leg in problem.contract.legs if not leg._is_continuous):
+            level = axis._replace(nodes=place).at(leg._dates[-1])
+            total += leg._amounts(problem.native(state.at[factor].set(level)), blur)[-1]
+        return total
+
+    values, slopes = jax.vmap(jax.value_and_grad(paid))(kinks, gaps)
+    moves = safe_divide(frozen(values) - values, jnp.where(jumps, frozen(slopes), 0))
+    # Each node follows the nearest jump, or stays with the nearest barrier.
+    anchors = jnp.concatenate([kinks, axis.nodes[jnp.array([0, -1])]])
+    distances = jnp.abs(axis.nodes[:, None] - anchors) / axis.gaps.min()
+    shares = jnp.concatenate([jumps, axis.on_barrier]) / (distances + 1e-3) ** 2
+    return safe_divide(shares[:, :-2] @ moves, shares.sum(axis=1))
 
 
 def _spikes(problem: Problem, factor: int, levels: Array, count: int) -> Array:
