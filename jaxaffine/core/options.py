@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 def bachelier(moneyness: Float[Array, "..."], deviation: ArrayLike) -> Float[Array, "..."]:
     """`E[max(moneyness + deviation * Z, 0)]`."""
     score = _score(moneyness, deviation)
-    return jnp.asarray(moneyness * ndtr(score) + deviation * norm.pdf(score))
+    return moneyness * ndtr(score) + deviation * norm.pdf(score)
 
 
 def black(
@@ -21,7 +21,7 @@ def black(
     """A call (`side` 1) or put (-1), where the log of the asset has this standard deviation."""
     score = _log_score(forward, strike, deviation)
     paid, received = ndtr(side * (score - deviation / 2)), ndtr(side * (score + deviation / 2))
-    return side * (forward * received - strike * paid)
+    return jnp.multiply(side, forward * received - strike * paid)
 
 
 def black_digital(

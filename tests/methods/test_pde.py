@@ -310,12 +310,10 @@ def test_gradients_in_the_terms_of_a_claim(claim):
         return both(ja.price(stock(0.2, p[3], 0.04), claim(p), 100))
 
     point = [102, 0.5, 80, 0.25]
-    np.testing.assert_allclose(
-        jax.jacfwd(price)(jnp.array(point)),
-        differences(price, point, np.array([5e-3, 5e-2, 5e-3, 5e-3])),
-        2e-2,
-        2e-3,
-    )
+    found, expected = jax.jacfwd(price)(jnp.array(point)), differences(price, point, 5e-3)
+    np.testing.assert_allclose(np.delete(found, 1, 1), np.delete(expected, 1, 1), 2e-2, 2e-3)
+    # Where the payoff jumps, the derivative in maturity is good to only 3%, as the manual says.
+    np.testing.assert_allclose(found[:, 1], expected[:, 1], 3e-2, 2e-3)
 
 
 def test_a_second_derivative_in_a_parameter_is_refused():
