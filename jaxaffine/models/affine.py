@@ -81,6 +81,19 @@ class AffineDrift(AbstractModel):
             b0, b1 = self.drift.extreme(jnp.stack([sign, sign * level]))
         return b0 + b1 * level
 
+    @property
+    def _drift_is_known(self) -> bool:
+        if isinstance(self.drift, Reversion):
+            return is_known(self.drift.kappa, self.drift.theta)
+        return is_known(self.b0, self.b1, self.drift)
+
+    def _drift_is_affine(self, *, nonnegative: bool) -> bool:
+        """Whether the highest and the lowest drift are each one line in the factor."""
+        if isinstance(self.drift, Reversion):
+            return is_known(self.drift.kappa)
+        # The worst b1 changes sides at zero, which a nonnegative factor never crosses.
+        return self.drift is None and (nonnegative or is_known(self.b1))
+
     def _drift_checks(self, time: Scalar, *, nonnegative: bool) -> list[Check]:
         checks = self.drift.checks() if isinstance(self.drift, Ellipsoid) else []
         if nonnegative:
@@ -179,20 +192,12 @@ class AbstractAffine(AffineDrift):
 
     @property
     def _is_known(self) -> bool:
-        return is_known(self.b0, self.b1, self.a0, self.a1, self._intensity) and (
-            self.drift is None
-            or isinstance(self.drift, Reversion)
-            and is_known(self.drift.kappa, self.drift.theta)
-        )
+        return self._drift_is_known and is_known(self.a0, self.a1, self._intensity)
 
     @property
     def _is_affine(self) -> bool:
-        if isinstance(self.drift, Reversion):
-            linear_drift = is_known(self.drift.kappa)
-        else:
-            # The worst b1 changes sides at zero, which a CIR factor never crosses.
-            linear_drift = self.drift is None and (self.a0 is None or is_known(self.b1))
-        return linear_drift and (self.a0 is None or self.a1 is None)
+        one_variance = self.a0 is None or self.a1 is None
+        return one_variance and self._drift_is_affine(nonnegative=self.a0 is None)
 
     @property
     def _is_constant(self) -> bool:
@@ -211,7 +216,29 @@ class AbstractAffine(AffineDrift):
         return self._is_affine and falls and curved and shape.curvature >= 0
 
 
-class Vasicek(AbstractAffine):
+class _OneVariance(AbstractAffine):
+    """A model with only one of `a0` and `a1`, which is then the textbook's sigma squared."""
+
+    _variance: ClassVar[str]
+
+    @classmethod
+    def mean_reverting(
+        cls,
+        *,
+        kappa: ParameterLike,
+        theta: ParameterLike,
+        sigma: ParameterLike,
+        jumps: AbstractJumps | None = None,
+    ) -> Self:
+        """`dX = kappa (theta - X) dt + sigma dW`, with `sigma sqrt(X)` for `CIR`.
+
+        An uncertain `kappa` needs the grid.
+        """
+        drift, variance = textbook(kappa, theta, sigma)
+        return cls(**drift, **{cls._variance: variance}, jumps=jumps)
+
+
+class Vasicek(_OneVariance):
     """The Gaussian short rate `dX = (b0 + b1 X) dt + sqrt(a0) dW`.
 
     Each parameter is a number, a `(low, high)` interval, or a function of time that returns
@@ -222,6 +249,8 @@ class Vasicek(AbstractAffine):
     >>> print(f"{bond.lower:.6f} {bond.upper:.6f}")
     0.723023 0.917410
     """
+
+    _variance: ClassVar[str] = "a0"
 
     def __init__(
         self,
@@ -236,21 +265,8 @@ class Vasicek(AbstractAffine):
         self.a0, self.a1 = as_parameter(a0, "a0"), None
         self.jumps = as_jumps(jumps, NormalJumps, ExponentialJumps)
 
-    @classmethod
-    def mean_reverting(
-        cls,
-        *,
-        kappa: ParameterLike,
-        theta: ParameterLike,
-        sigma: ParameterLike,
-        jumps: AbstractJumps | None = None,
-    ) -> Self:
-        """`dX = kappa (theta - X) dt + sigma dW`. An uncertain `kappa` needs the grid."""
-        drift, variance = textbook(kappa, theta, sigma)
-        return cls(**drift, a0=variance, jumps=jumps)
 
-
-class CIR(AbstractAffine):
+class CIR(_OneVariance):
     """The square-root short rate `dX = (b0 + b1 X) dt + sqrt(a1 X) dW`.
 
     Parameters are given as for `Vasicek`. Feller's condition may fail; `b0` and X must only not
@@ -261,6 +277,8 @@ class CIR(AbstractAffine):
     >>> print(f"{bond.lower:.6f} {bond.upper:.6f}")
     0.785674 0.876406
     """
+
+    _variance: ClassVar[str] = "a1"
 
     def __init__(
         self,
@@ -274,19 +292,6 @@ class CIR(AbstractAffine):
         self._set_drift(b0, b1, drift)
         self.a0, self.a1 = None, as_parameter(a1, "a1")
         self.jumps = as_jumps(jumps, ExponentialJumps)
-
-    @classmethod
-    def mean_reverting(
-        cls,
-        *,
-        kappa: ParameterLike,
-        theta: ParameterLike,
-        sigma: ParameterLike,
-        jumps: AbstractJumps | None = None,
-    ) -> Self:
-        """`dX = kappa (theta - X) dt + sigma sqrt(X) dW`. An uncertain `kappa` needs the grid."""
-        drift, variance = textbook(kappa, theta, sigma)
-        return cls(**drift, a1=variance, jumps=jumps)
 
 
 class Affine(AbstractAffine):
