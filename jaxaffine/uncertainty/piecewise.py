@@ -1,6 +1,7 @@
 """Parameters that step from one value to the next on given dates."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -41,7 +42,8 @@ class Piecewise(eqx.Module):
 def forward_curve(maturities: Numbers, discount_factors: Numbers) -> Piecewise:
     """The piecewise constant forward rate that reprices these discount factors.
 
-    Use it wherever a rate may depend on time. The last rate continues for ever.
+    Use it wherever a rate may depend on time. The maturities may come in any order. The last rate
+    continues for ever.
 
     >>> curve = ja.forward_curve([1, 2], [0.97, 0.93])
     >>> round(float(jnp.exp(-curve.integral(2.0))), 6)
@@ -53,5 +55,10 @@ def forward_curve(maturities: Numbers, discount_factors: Numbers) -> Piecewise:
         raise ValueError(
             f"Give one discount factor for each maturity; got {len(factors)} for {len(maturities)}."
         )
-    rates = -jnp.diff(jnp.log(factors), prepend=0.0) / jnp.diff(maturities, prepend=0.0)
-    return Piecewise(maturities[:-1], rates)
+    order = jnp.argsort(maturities)
+    maturities, factors = maturities[order], factors[order]
+    falls, gaps = -jnp.diff(jnp.log(factors), prepend=0.0), jnp.diff(maturities, prepend=0.0)
+    # Today at a factor of one, or a row given twice, adds nothing: it takes the rate before it.
+    idle = (gaps == 0) & (falls == 0)
+    source = jax.lax.cummax(jnp.where(idle, 0, jnp.arange(len(gaps))))
+    return Piecewise(maturities[:-1], (falls / jnp.where(idle, 1, gaps))[source])

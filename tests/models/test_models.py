@@ -124,3 +124,10 @@ def test_a_model_says_whether_it_is_proper():
     assert not ja.Vasicek(b0=0, b1=0, a0=(0, 0.02)).is_proper()
     assert ja.CIR(b0=(0.1, 0.2), b1=0, a1=(0, 0.2)).is_proper()
     assert not ja.CIR(b0=(0.09, 0.2), b1=0, a1=(0, 0.2)).is_proper()
+
+
+@pytest.mark.parametrize("years", [[1, 3, 2], [3, 2, 1], [0, 1, 2, 3], [1, 2, 3, 3]])
+def test_a_forward_curve_reprices_its_factors_in_any_order(years):
+    factors = np.array([1, 0.99, 0.95, 0.9, 0.9**2 / 0.95])
+    curve = ja.forward_curve(years, factors[years])
+    np.testing.assert_allclose([np.exp(-curve.integral(t)) for t in range(5)], factors)
