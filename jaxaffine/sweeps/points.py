@@ -138,4 +138,8 @@ def _numbers(values: Any, name: str) -> Shaped[np.ndarray, "values ..."]:
         raise TypeError(problem) from error
     if array.dtype.kind not in "biufc":
         raise TypeError(problem)
+    # Without float64 JAX has 32-bit integers, in which a larger one would wrap round.
+    narrow = jax.dtypes.canonicalize_dtype(array.dtype)
+    if array.dtype.kind in "iu" and (array.astype(narrow) != array).any():
+        return array.astype(float)
     return array

@@ -163,3 +163,9 @@ def test_importing_loads_no_tables_or_charts():
         "jax.config.update('jax_num_cpu_devices', 3)  # Refused once a back end has started."
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_large_whole_number_does_not_wrap_round_in_32_bits():
+    with jax.enable_x64(False):
+        result = sweep(lambda notional: 0.5 * notional, {"notional": [1, 5_000_000_000]})
+    np.testing.assert_allclose(result["value"], [0.5, 2.5e9], 1e-6)
