@@ -42,13 +42,15 @@ def raise_at_point(
 @contextlib.contextmanager
 def quiet_callbacks() -> Iterator[None]:
     """JAX logs a traceback whenever a compiled check fails, and bisection makes it fail often."""
-    logger = logging.getLogger("jax._src.callback")
+    # A filter sees only its own logger's records, and which of JAX's logs this one is private.
+    names = [name for name in list(logging.root.manager.loggerDict) if name.startswith("jax.")]
+    loggers = [logging.getLogger(name) for name in names]
 
     def keep(record: logging.LogRecord) -> bool:
         return "pure_callback failed" not in record.getMessage()
 
-    logger.addFilter(keep)
-    try:
+    with contextlib.ExitStack() as filters:
+        for logger in loggers:
+            logger.addFilter(keep)
+            filters.callback(logger.removeFilter, keep)
         yield
-    finally:
-        logger.removeFilter(keep)
