@@ -36,6 +36,8 @@ def heat_map(dataset: Any, variable: str = "model_risk", *, ax: Axes | None = No
     if values.ndim != 2:
         raise ValueError(f"A heat map needs two dimensions; got {values.dims}. Use .sel(...).")
     across, up = values.dims
+    # Cells are laid between neighbours, so each axis must be in order.
+    values = values.sortby([values[across], values[up]])
     ax = axes_or_new(ax)
     mesh = ax.pcolormesh(values[across], values[up], values.T, shading="nearest")
     ax.figure.colorbar(mesh, ax=ax, label=literal(variable))

@@ -37,7 +37,11 @@ def ellipsoid(
     ax.axvline(worst[0], color="grey", linestyle=":", label="the traded asset earns the rate")
     ax.plot(0, 0, "k+", label="estimate")
     ax.plot(*worst, "o", color="C3", label="worst case")
-    return label(ax, "added to the traded drift", "added to the untraded drift")
+    label(ax, "added to the traded drift", "added to the untraded drift")
+    # The line crosses the whole chart, so the legend gets room above the ellipse and covers it.
+    ax.set_ylim(top=2.2 * ax.get_ylim()[1])
+    ax.legend(loc="upper left", framealpha=1, edgecolor="none")
+    return ax
 
 
 def pnl(result: Backtest, *, ax: Axes | None = None) -> Axes:

@@ -64,3 +64,12 @@ def test_a_heat_map_puts_the_first_dimension_across(ax):
     plot.heat_map(dataset, ax=ax)
     np.testing.assert_array_equal(ax.collections[0].get_array(), values.T)
     assert ax.get_xlabel() == "k"
+
+
+def test_a_heat_map_orders_the_values_that_were_swept(ax):
+    ks, corrs = np.array([2, 1, 3]), np.array([0.2, 0])
+    dataset = xarray.Dataset(
+        {"sum": (("k", "corr"), ks[:, None] + corrs)}, {"k": ks, "corr": corrs}
+    )
+    plot.heat_map(dataset, "sum", ax=ax)
+    np.testing.assert_allclose(ax.collections[0].get_array(), [[1, 2, 3], [1.2, 2.2, 3.2]])
