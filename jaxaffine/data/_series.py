@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from ..core.units import stated_for, unit_of
 from ._cells import Source
 from ._dates import DateLike, to_day
 from ._errors import DataError
@@ -48,7 +49,7 @@ def read_series(
     series = pd.Series(values[rows], pd.DatetimeIndex(days, name="date"), name=table.names[chosen])
     series.attrs = table.report(
         column=series.name,
-        unit=table.unit(chosen) or getattr(path, "attrs", {}).get("unit"),
+        unit=stated_for(series, table.unit(chosen) or unit_of(path)),
         date_format=dates.layout,
         first=str(days[0]),
         last=str(days[-1]),

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from ..core.units import stated_for, unit_of
 from ._errors import DataError
 
 _DIVISORS = {"percent": 100.0, "decimal": 1.0}
@@ -26,9 +27,10 @@ def to_decimal(rates: pd.Series, unit: str | None = None) -> pd.Series:
     rates = pd.Series(rates) if not isinstance(rates, pd.Series) else rates
     report = rates.attrs
     source = report.get("source", "the series")
-    divisor, note = find_divisor(rates.to_numpy(float), unit, report.get("unit"), source)
+    divisor, note = find_divisor(rates.to_numpy(float), unit, unit_of(rates), source)
     decimals = rates / divisor
-    decimals.attrs = report | {"unit": "decimal", "notes": [*report.get("notes", []), note]}
+    notes = [*report.get("notes", []), note]
+    decimals.attrs = report | {"unit": stated_for(decimals, "decimal"), "notes": notes}
     return decimals
 
 

@@ -192,3 +192,16 @@ def test_align_keeps_the_common_dates():
 def test_written_names_are_not_formulas(tmp_path):
     write_csv(pd.DataFrame({"=A1": [-1.5], "name": ["@x;+y"]}), tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text().splitlines() == ["'=A1,name", "-1.5,'@x;'+y"]
+
+
+def test_a_stated_unit_survives_a_selection_but_not_a_rescaling(read):
+    percent = pd.Series(np.geomspace(5, 0.005, 400), pd.bdate_range("2019-01-01", periods=400))
+    rows = (f"{day:%Y-%m-%d},{x:.4f}" for day, x in percent.items())
+    rates = read("\n".join(["Date,Rate in %", *rows]))
+    low = rates.iloc[-60:]
+    for kept in (rates, low, low.resample("ME").mean(), low.reset_index(drop=True)):
+        np.testing.assert_allclose(to_decimal(kept), kept / 100)
+    np.testing.assert_array_equal(to_decimal(to_decimal(low)), to_decimal(low))
+    for rescaled in (rates / 100, rates.reset_index(drop=True) / 100, 100 * to_decimal(low)):
+        with pytest.raises(DataError, match="rescaled.*unit='percent' or unit='decimal'"):
+            to_decimal(rescaled)

@@ -173,6 +173,15 @@ def test_percent_is_converted_when_stated_and_never_guessed():
         assert fit.estimates["b0"] == pytest.approx(float(expected.estimates["b0"]), rel=1e-4)
 
 
+def test_percent_that_the_user_has_converted_is_not_divided_again():
+    path = rates(a0=1e-4)[0]
+    days = pd.bdate_range("2000-01-03", periods=len(path))
+    percent = data.read_series(pd.DataFrame({"Date": days, "Rate in %": 100 * path}))
+    assert float(estimate(Vasicek, percent).state) == pytest.approx(path[-1])
+    with pytest.raises(ValueError, match="unit='decimal'"):
+        estimate(Vasicek, percent / 100)
+
+
 @pytest.mark.parametrize("kind", [CIR, Vasicek])
 def test_mortality_grows_along_the_cohort_from_todays_level(kind):
     table = life_table()

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...core.units import unit_of
 from ...models import CIR, Affine, Vasicek
 from ...uncertainty import Ellipsoid
 from . import quantiles
@@ -19,11 +20,12 @@ FEWEST_DATES = 10
 _VARIANCE_SHARE = 0.1
 
 
-def in_decimals(history: History, unit: str | None, report: dict[str, Any]) -> History:
-    """Divide percent by 100. `report` is what a file's reader found out."""
-    if unit is None and report.get("unit") in ("percent", "decimal"):
-        unit = report["unit"]
-    if unit is None and ("source" in report or np.mean(np.abs(history.values) > 1) >= 0.1):
+def in_decimals(history: History, unit: str | None, given: Any) -> History:
+    """Divide percent by 100. The `attrs` of what was `given` hold what a reader found out."""
+    if unit is None and (stated := unit_of(given)) in ("percent", "decimal"):
+        unit = stated
+    from_file = "source" in getattr(given, "attrs", {})
+    if unit is None and (from_file or np.mean(np.abs(history.values) > 1) >= 0.1):
         raise ValueError(
             f"Is the history in percent? A typical value is {np.median(history.values):g}. Pass "
             "unit='percent' to divide it by 100, or unit='decimal' to take it as it is."

@@ -121,7 +121,7 @@ def estimate(
         n_traded = 1 if n_traded is None else n_traded
         return estimate_market(data, confidence=confidence, n_traded=n_traded, rate=rate, k=k)
     _allow(options, kind.__name__, *_TIMING, "unit")
-    data = in_decimals(data, unit, getattr(history, "attrs", {}))
+    data = in_decimals(data, unit, history)
     return estimate_affine(kind, data.noting(_REAL_WORLD), joint=joint, **shape)
 
 
