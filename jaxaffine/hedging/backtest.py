@@ -14,6 +14,8 @@ from ..core.numerics import epsilon
 from ..core.status import Check, Status, require
 from ..methods import PDE
 from ..methods.base import Problem
+from ..methods.coordinates import coordinates_of
+from ..methods.reach import find_reach
 from ..models import AbstractModel
 from ..pricing import Paths
 from ..pricing.engine import as_side, evaluate, on_side
@@ -67,11 +69,12 @@ def backtest(
 
     `paths` comes from `simulate` or `worst_case_paths`, or is an array of states, by path (if
     there are several), date and factor, at `times` in years from zero. The equation is solved once,
-    around the first state. A holding depends only on the state of its own date, and a payment that
-    falls between two dates is made on the later.
+    around the first state, and the other paths must start near it. A holding depends only on the
+    state of its own date, and a payment that falls between two dates is made on the later.
 
     `rebalance` is every how many dates to trade, or a true or false for each date. Each trade, the
-    last one that closes the position too, pays the share `cost` of its value.
+    last one that closes the position too, pays the share `cost` of its value: one number, or one
+    for each traded asset.
 
     >>> key, call = jax.random.key(0), ja.Call(100, 1)
     >>> paths = ja.simulate(ja.BlackScholes(vol=0.15), 100, 1, key=key, steps=250)
@@ -96,7 +99,13 @@ def backtest(
             raise ValueError("rebalance must be a whole number, or a true or false for each date.")
     else:
         trades = jnp.arange(len(times)) % as_count(rebalance, "rebalance") == 0
-    task = eqx.Partial(_backtest, as_side(side), states, times, trades, as_array(cost, "cost"))
+    cost = as_array(cost, "cost")
+    if cost.shape not in ((), (1,), (model.n_traded,)):
+        raise ValueError(
+            f"cost must be one number, or one for each of the {model.n_traded} traded assets; got "
+            f"shape {cost.shape}. To try many costs, use jax.vmap."
+        )
+    task = eqx.Partial(_backtest, as_side(side), states, times, trades, cost)
     first = states[0, 0] if model.state_shape else states[0, 0, 0]
     grid = as_grid(method)
     return evaluate(task, model, claim, first, method=grid, key=None, throw=throw, alone=True)
@@ -185,11 +194,25 @@ def _backtest(
         require(rising, "times must start at zero and rise.", status=status),
         require(cost >= 0, "cost must not be negative.", cost, status=status),
         *(check.anywhere() for check in on_paths),
+        _start_check(problem, grid, by_date[0]),
         *bound._checks(),
     ]
     names = "optimal", "minimum_variance", "delta", "unhedged"
     strategies = {name: _performance(pnl[i], books.costs[:, i]) for i, name in enumerate(names)}
     return Backtest(**strategies, price=side * opening, times=times, status=jnp.int32(0)), checks
+
+
+def _start_check(problem: Problem, grid: PDE, starts: Float[Array, "paths factors"]) -> Check:
+    """That the grid around the first path's start also holds the others', with room to move."""
+    coordinates, width = coordinates_of(problem), 3.0 if grid.width is None else grid.width - 2
+    edges = find_reach(problem, coordinates, width).edges
+    low, high = coordinates.level(edges.min(axis=(0, 1))), coordinates.level(edges.max(axis=(0, 1)))
+    near = (starts == problem.state) | (low <= starts) & (starts <= high)
+    message = (
+        "The paths start too far apart for one grid, which is built around the first. Scale them "
+        "to one start, back-test each by jax.vmap, or raise width and nodes in method=PDE(...)."
+    )
+    return require(near, message, problem.state, starts, status=Status.INVALID_STATE)
 
 
 def _performance(pnl: Float[Array, "paths dates"], costs: Float[Array, " paths"]) -> Performance:

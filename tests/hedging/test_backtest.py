@@ -81,3 +81,19 @@ def test_accounts_on_a_history_match_a_loop_that_never_looks_ahead():
     np.testing.assert_array_equal(changed.optimal.pnl[0, :3], result.optimal.pnl[0, :3])
     with pytest.raises(ValueError, match="start at zero"):
         ja.backtest(model, ja.Call(100, 1), prices, times + 1, side="lower")
+
+
+def test_a_cost_is_one_number_or_one_for_each_traded_asset():
+    with pytest.raises(ValueError, match="each of the 1 traded assets.*jax.vmap"):
+        ja.backtest(market(), CLAIM, [START, START], [0, 1], cost=[0.001, 0.002])
+
+
+@pytest.mark.slow
+def test_a_path_that_starts_off_the_grid_is_refused_until_the_grid_is_widened():
+    model, call, times = ja.BlackScholes(vol=0.1), ja.Call(140, 0.25), [0, 0.25]
+    paths = [[100, 101], [140, 145]]
+    with pytest.raises(ValueError, match="start too far apart.*Got 100 and 140"):
+        ja.backtest(model, call, paths, times)
+    wide = ja.backtest(model, call, paths, times, method=ja.PDE(width=12))
+    exact = oracles.black(np.array([100, 140]), 140, 0.25, 0.1, 0)["call"]
+    np.testing.assert_allclose(wide.price, exact, 0, 5e-3)
