@@ -14,15 +14,17 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 from ..core.functions import UserFunction, as_function, capture
 from ..core.inputs import Numbers, Scalar, Vector, as_array, as_count, as_vector
 from ..core.numerics import epsilon, matvec
+from ..core.shapes import Shape
 from ..core.status import Check, Report, require
-from ..models import AbstractModel, Derivatives, Dynamics, IncompleteMarket
-from ..models.base import HedgeTerms, Support
+from ..models import Derivatives, Dynamics, IncompleteMarket
+from ..models.base import HedgeTerms
 from ..models.loadings import Risk, far_curvature, growth_checks, tangent
+from ..models.wrappers import AbstractWrapper
 from ..uncertainty import at, is_known
 from .principles import BestEstimate
 
 
-class GExpectation(AbstractModel):
+class GExpectation(AbstractWrapper):
     """The value `Y` with `dY = (rate * Y - g(t, z)) dt + z dW`, under the real-world measure.
 
     `model` is an `IncompleteMarket`, which supplies the factors; its own `k` or principle is not
@@ -98,25 +100,9 @@ class GExpectation(AbstractModel):
         zero = require(jnp.abs(idle) <= epsilon() ** 0.5, message, idle)
         return [*self.model.checks(time, state), zero]
 
-    @property
-    def state_shape(self) -> tuple[int | None, ...]:
-        return self.model.state_shape
-
-    @property
-    def support(self) -> tuple[Support, ...] | None:
-        return self.model.support
-
-    @property
-    def n_traded(self) -> int:
-        return self.model.n_traded
-
-    @property
-    def _jumps(self) -> Any:
-        return self.model.jumps
-
-    @property
-    def _is_lognormal(self) -> bool:
-        return self.model._is_lognormal
+    def _has_corner(self, shape: Shape, discounted: bool) -> bool:
+        # The market's corner is for no charge at all, and a driver's tilt may follow any exposure.
+        return False
 
     def _value_checks(self, contract: Any, state: Array) -> list[Check]:
         untraded = (jnp.arange(len(state)) >= self.n_traded).astype(float)

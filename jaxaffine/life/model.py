@@ -10,7 +10,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
-from ..claims.base import with_fields
+from ..claims.base import AbstractLeg, AbstractPayoff, with_fields
 from ..claims.bonds import BOND_SHAPE
 from ..claims.contract import Contract
 from ..core.inputs import Scalar, Vector
@@ -23,7 +23,7 @@ from ..models.affine import AbstractAffine
 from ..models.base import HedgeTerms, Support
 from ..uncertainty import Interval, Parameter, ParameterLike, Piecewise, as_known, at, integral
 from ..uncertainty import breaks as breaks_of
-from .legs import DEATH_SHAPE
+from .legs import DEATH_SHAPE, OnFund
 from .product import product_formula
 from .soundness import survival_checks
 
@@ -198,7 +198,7 @@ class Life(AbstractModel):
         return with_fields(self._undiscounted(), market=None)
 
     def _value_checks(self, contract: Contract, state: Array) -> list[Check]:
-        checks = []
+        checks = [] if self.market is None else _market_checks(self.market, contract, state)
         if contract.shape == DEATH_SHAPE and self._earns_interest:
             rates = self.rate.values if isinstance(self.rate, Piecewise) else self.rate
             message = (
@@ -229,6 +229,20 @@ def as_life(model: Any, user: str) -> Life:
             "in Life(mortality=CIR(...), rate=0.02)."
         )
     return model
+
+
+def _market_checks(market: AbstractModel, contract: Contract, state: Vector) -> list[Check]:
+    """A value that is infinite in the market stays so when it is paid only to survivors."""
+    size, barrier = len(state), contract.barrier
+
+    def on_market(leg: AbstractLeg) -> AbstractLeg:
+        if leg._is_path_dependent or not isinstance(leg, AbstractPayoff):
+            return leg
+        return OnFund(leg=leg, maturity=leg.maturity, size=size)
+
+    barrier = None if barrier is None or barrier.asset == size - 1 else barrier
+    own = dataclasses.replace(contract, legs=tuple(map(on_market, contract.legs)), barrier=barrier)
+    return market._value_checks(own, state[:-1] if market.state_shape else state[0])
 
 
 def _check_parts(mortality: Any, rate: Any, market: Any) -> None:

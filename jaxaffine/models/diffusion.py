@@ -193,6 +193,13 @@ class ItoTransform(_OwnDiffusion):
     def _is_known(self) -> bool:
         return self.model._is_known
 
+    @property
+    def _kills(self) -> bool:
+        return self.model._kills
+
+    def _value_checks(self, contract: Any, state: Array) -> list[Check]:
+        return self.model._value_checks(contract, self.inverse(state))
+
     def _log_discount(self, time: Scalar, discounted: bool) -> ArrayLike:
         return self.model._log_discount(time, discounted)
 

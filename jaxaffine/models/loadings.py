@@ -124,7 +124,8 @@ def tails(market: Any, contract: Any, state: Array) -> list[Tail]:
     assets = {shape.asset for shape, rises in pairs if rises and shape.growth == "linear"}
     if contract.barrier is not None and contract.barrier.upper is not None:
         assets.discard(contract.barrier.asset)
-    return [_tail(market, contract, state, a) for a in sorted(assets) if a >= market.n_traded]
+    untraded = range(market.n_traded, len(state))
+    return [_tail(market, contract, state, asset) for asset in untraded if asset in assets]
 
 
 def growth_checks(

@@ -56,8 +56,15 @@ class AbstractWrapper(AbstractModel):
     def _is_constant(self) -> bool:
         return self.model._is_constant
 
+    @property
+    def _kills(self) -> bool:
+        return self.model._kills
+
     def _has_corner(self, shape: Shape, discounted: bool) -> bool:
         return self.model._has_corner(shape, discounted)
+
+    def _value_checks(self, contract: Any, state: Array) -> list[Check]:
+        return self.model._value_checks(contract, state)
 
 
 class Shifted(AbstractWrapper):

@@ -7,7 +7,7 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 import jaxaffine as ja
-from jaxaffine import life
+from jaxaffine import actuarial, life
 
 slow = pytest.mark.slow
 STATE = [100.0, 0.012]
@@ -106,3 +106,21 @@ def test_monte_carlo_with_a_market(invested):
     claim, method = life.GuaranteedFund(100, 10), ja.MonteCarlo(paths=2**14)
     got = ja.price(invested, claim, STATE, method=method, key=jax.random.key(0))
     assert_allclose(ends(got), ends(ja.price(invested, claim, STATE)), rtol=3e-3)
+
+
+@slow
+def test_a_value_that_is_infinite_in_the_market_is_refused(mortality):
+    market = ja.IncompleteMarket.lognormal(
+        drifts=[0.04], vols=[0.3], corr=0, n_traded=0, rate=0, principle=actuarial.Exponential(1e4)
+    )
+    model, grid = life.Life(mortality=mortality, market=market), ja.PDE(nodes=24, steps=8)
+    # The second element is a call spread, which is bounded.
+    calls = life.EquityLinked(ja.Call(100, 1) - np.array([0, 1]) * ja.Call(120, 1))
+    status = ja.price(model, calls, STATE, method=grid, throw=False).status
+    assert status.tolist() == [ja.Status.NOT_FINITE, ja.Status.OK]
+
+
+def test_a_wrapped_life_still_refuses_survival_above_one():
+    model = ja.Shifted(life.Life(mortality=ja.Vasicek(b0=0, b1=0.08, a0=1e-4)), 0.01)
+    with pytest.raises(ValueError, match="survival probability rises"):
+        ja.price(model, ja.ZeroCouponBond(50), 0.012)
