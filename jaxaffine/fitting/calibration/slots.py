@@ -17,7 +17,7 @@ from ...models import AbstractModel, ExponentialJumps, Heston, IncompleteMarket
 _NONNEGATIVE = {"vol", "vols", "a0", "a1", "intensity", "deviation", "radius", "k"}
 _NONNEGATIVE |= {"weight", "risk_aversion", "risk_tolerance"}
 # Fields that only group others, and fields that shape a parameter without being one.
-_SILENT, _FIXED = {"factors", "values"}, {"breaks", "covariance"}
+_SILENT, _FIXED = {"factors", "values"}, {"breaks", "covariance", "_today"}
 _TEXTBOOK = {
     "kappa": "b1, which is minus kappa",
     "theta": "b0, which is kappa * theta",
