@@ -55,6 +55,7 @@ def main() -> None:
         compare(axes[1], "6.1: price", bounds.upper, price)
         compare(axes[2], "6.1: hedge", held.total[:, 0], sum(terms))
         plot.ellipsoid(market(0.5), START, ja.hedge(market(0.5), call, START), ax=axes[3])
+        axes[3].set_title("6.1: the worst drift")
 
         lives = {"drifts": [0.07, -0.01], "vols": [0.2, 0.02], "corr": 0.0}
         problem = ja.European(lambda z: jnp.maximum(z[0], 100) * z[1], 10), [100, 1000]

@@ -1,23 +1,21 @@
 """The iterated two-step value tends to the value in continuous time as the step shrinks.
 
-    python experiments/continuous_limit.py
-
 Left: a put on an untraded asset that is correlated with a traded one. Right: a smooth layer on
-claims that arrive as a Brownian motion with Poisson jumps. The chart goes to experiments/output/.
+claims that arrive as a Brownian motion with Poisson jumps.
 """
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from matplotlib.figure import Figure
 from scipy.stats import poisson
 
 import jaxaffine as ja
 from jaxaffine import actuarial
+
+from .figures import chart
 
 PERIODS = (1, 2, 4, 8, 16, 32, 64)
 CORR, SHARPE = 0.75, 0.25
@@ -85,17 +83,12 @@ def panel(axes: Any, title: str, iterated: Callable[..., float], limit: Callable
 
 
 def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
-    left, right = figure.subplots(1, 2, sharey=True)
-    panel(left, "Without jumps", iterated_put, continuous_put)
-    panel(right, "With jumps", iterated_layer, continuous_layer)
-    left.set_ylabel("Distance from the continuous value\n(dotted: the grid's error estimate)")
-    left.legend(frameon=False)
-    path = Path(__file__).parent / "output" / "continuous_limit.png"
-    path.parent.mkdir(exist_ok=True)
-    figure.savefig(path, dpi=150)
-    print(f"Wrote {path}")
+    with chart("continuous_limit", 2) as (left, right):
+        right.sharey(left)
+        panel(left, "Without jumps", iterated_put, continuous_put)
+        panel(right, "With jumps", iterated_layer, continuous_layer)
+        left.set_ylabel("Distance from the continuous value\n(dotted: the grid's error estimate)")
+        left.legend(frameon=False)
 
 
 if __name__ == "__main__":

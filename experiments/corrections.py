@@ -1,5 +1,7 @@
 """The two printed formulas of Fadina, Neufeld and Schmidt whose correction changes numbers."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
 import jaxaffine as ja
@@ -22,10 +24,15 @@ def main() -> None:
         box = ja.Heston(b0=(0.06, 0.1), b1=(-2.5, -1.5), a1=(0.04, 0.12), rho=-0.7)
         bounds = ja.price(box, calls, [100, 0.04])
         printed = ja.price(ja.Heston(b0=0.1, b1=-1.5, a1=0.12, rho=-0.7), calls, [100, 0.04]).upper
-        right.plot(strikes, printed, "k--", label="upper bound as printed")
-        plot.band(strikes, bounds, ax=right, label="bounds", xlabel="strike").set_title(
-            "Heston call"
+        low, high, corner = (
+            ja.implied_vol(price, calls, 100).vol for price in (bounds.lower, bounds.upper, printed)
         )
+        right.plot(strikes, corner, "k--", label="upper bound as printed")
+        vols = SimpleNamespace(lower=low, upper=high)
+        plot.band(
+            strikes, vols, ax=right, label="bounds", xlabel="strike", ylabel="implied volatility"
+        )
+        right.set_title("Heston call")
         print(
             f"Call at the money: printed {printed[4]:.4f}, true upper bound {bounds.upper[4]:.4f}"
         )
