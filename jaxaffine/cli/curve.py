@@ -104,6 +104,12 @@ def curve(
         title = f"The tightest {kind.__name__} set around {fit.share:.0%} of the zero yields"
         fits.print_fit(title, fit)
     _print_bounds(maturities, bounds, quoted)
+    if np.isnan(bounds.model_risk).any():
+        remedy = "a longer --window" if region is Region.ROLLING else "a lower --confidence"
+        output.say(
+            f"?: not resolved to {1e4 * _WORST_ERROR:.0f} bp. A set that holds rates without mean "
+            f"reversion has bounds that explode with maturity; {remedy} narrows it."
+        )
     if plot is not None:
         output.say(f"Chart: {plot}")
 
@@ -222,11 +228,6 @@ def _print_bounds(maturities: np.ndarray, bounds: Bounds, quoted: pd.DataFrame |
     rows = zip(*columns.values(), strict=True)
     shown = (["?" if cell.startswith("nan") else cell for cell in row] for row in rows)
     output.print_table("Zero yields, continuously compounded", list(columns), shown)
-    if np.isnan(upper - lower).any():
-        output.say(
-            f"?: not resolved to {1e4 * _WORST_ERROR:.0f} bp. A set that holds rates without mean "
-            "reversion has bounds that explode with maturity; a lower --confidence narrows it."
-        )
 
 
 def _draw(path: Path, maturities: np.ndarray, bounds: Bounds, quoted: pd.DataFrame | None) -> None:
@@ -237,5 +238,8 @@ def _draw(path: Path, maturities: np.ndarray, bounds: Bounds, quoted: pd.DataFra
         if quoted is not None:
             left.plot(quoted["maturity"], quoted["zero_yield"], "k.", label="market")
             left.legend(frameon=False)
+        if len(missing := maturities[np.isnan(bounds.model_risk)]):
+            left.set_title(f"A bound is not resolved from {missing[0]:g} years")
+        right.sharex(left)
         right.plot(maturities, 1e4 * np.asarray(bounds.model_risk), marker=".")
         right.set(xlabel="maturity (years)", ylabel="model risk (basis points)")

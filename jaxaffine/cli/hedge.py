@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Annotated, Any
 
 import equinox as eqx
@@ -106,7 +107,8 @@ def report_hedge(
         output.print_json(_as_json(prices, fit, sharpe, bid, ask))
         return
     written = " and ".join(f"{kind} at {strike:g}" for kind, strike in strikes.items())
-    _print(prices, fit, sharpe, bid, ask, f"{written} on {prices.columns[1]}, {maturity:g} years")
+    term = f"{maturity:g} year{'' if maturity == 1 else 's'}"
+    _print(prices, fit, sharpe, bid, ask, f"{written} on {prices.columns[1]}, {term}")
     if plot is not None:
         output.say(f"Chart: {plot}")
 
@@ -195,8 +197,6 @@ def _print(
 def _draw(
     path: Path, ks: np.ndarray, k: float, bid: hedging.Hedge, ask: hedging.Hedge, names: Any
 ) -> None:
-    from types import SimpleNamespace
-
     from .. import plot
     from ..plot.canvas import literal
 
@@ -206,4 +206,5 @@ def _draw(
         left.set_title(literal(f"Bid and ask on {names[1]}"))
         right.set_title(literal(f"The writer's hedge in {names[0]}"))
         for ax in (left, right):
-            ax.axvline(k, color="grey", linestyle=":")
+            ax.axvline(k, color="grey", linestyle=":", label=f"the k in use, {k:.3g}")
+        left.legend(frameon=False, loc="upper left")

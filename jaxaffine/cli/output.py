@@ -42,7 +42,9 @@ def print_json(content: Mapping[str, Any]) -> None:
 def describe_source(report: Mapping[Any, Any]) -> list[str]:
     """What a reader took from a file, from its `attrs`."""
     parts = [f"column {report['column']!r}"] if report.get("column") else []
-    parts += [f"in {report['unit']}" if report.get("unit") else "in the file's own unit"]
+    # Rates that were converted to decimals have a note on the unit that the file had.
+    if (unit := report.get("unit")) != "decimal":
+        parts.append(f"unit: {unit}" if unit else "in the file's own unit")
     parts += [f"{report['first']} to {report['last']}"] if report.get("first") else []
     line = f"{report.get('source') or 'Data'}: {', '.join(parts)}{describe_dropped(report)}."
     return [line, *(f"  {note}" for note in report.get("notes", ()))]
@@ -58,7 +60,7 @@ def check_chart_path(path: Path | None) -> None:
     if path is not None and path.suffix.lower() not in _CHART_FORMATS:
         raise ValueError(f"--plot needs a file ending in {', '.join(_CHART_FORMATS)}; got {path}.")
     if path is not None and not path.parent.is_dir():
-        raise ValueError(f"--plot: the folder {path.parent} does not exist.")
+        raise ValueError(f"--plot: the folder {path.parent} does not exist; create it first.")
 
 
 @contextlib.contextmanager

@@ -89,10 +89,10 @@ def estimate_affine(
             "The ellipsoid reaches b0 < 0, which CIR forbids, so the model is Affine with a0 = 0."
         )
     if "b0" in drifts and -estimates["b1"] * history.years < 10:
-        history = history.noting(
-            "The history is short for its speed of mean reversion, so it overstates that speed, "
-            "and a confidence region holds the truth less often than it claims."
-        )
+        note = "The history is short for its speed of mean reversion, so it overstates that speed"
+        if region != "rolling":
+            note += ", and a confidence region holds the truth less often than it claims"
+        history = history.noting(f"{note}.")
     state = history.values[-1, 0] if state is None else state
     return summarise(kind(**parameters), state, estimates, errors, history)
 
