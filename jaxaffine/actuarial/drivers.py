@@ -43,7 +43,7 @@ class GExpectation(AbstractWrapper):
     True
     """
 
-    model: IncompleteMarket
+    model: IncompleteMarket  # pyright: ignore[reportIncompatibleVariableOverride]
     g: UserFunction
     jump: UserFunction | None
 

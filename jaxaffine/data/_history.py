@@ -44,7 +44,10 @@ def find_history(
         if other != column and table.holds_numbers(other) and not _is_index(table, other, column)
     ]
     if not value_columns:
-        raise DataError(f"{table.source} has dates but no column of numbers.")
+        raise DataError(
+            f"{table.source} has dates but no column of numbers. Check its delimiter, and take "
+            "any words out of the values."
+        )
     return History(table, table.dates(column, dayfirst), value_columns)
 
 

@@ -146,7 +146,7 @@ def _calendar_years(table: Table, ages: np.ndarray, year: int | None, title: str
     if year is None:
         raise DataError(f"{table.source} does not say which year it describes.", "year", ["YYYY"])
     if not str(year).isdecimal():
-        raise DataError(f"{year!r} is not a year.")
+        raise DataError(f"{year!r} is not a year.", "year", ["YYYY"])
     return np.full(len(ages), int(year))
 
 

@@ -133,7 +133,10 @@ def _backtest(
 ) -> tuple[Backtest, list[Check]]:
     model, traded = problem.model, problem.model.n_traded
     if problem.contract.exercise is not None or model._kills:
-        raise NotImplementedError("A back-test cannot follow early exercise, death or default.")
+        raise NotImplementedError(
+            "A back-test cannot follow early exercise, death or default. Read the value and delta "
+            "on each date from solve(...), or for a life use life.value_along."
+        )
     bound = BoundSurface(on_side(problem, side), grid)
     problem, contract = bound._problem, bound._problem.contract
     # A date that misses a payment's only by rounding is that date.

@@ -243,6 +243,7 @@ class Vasicek(_OneVariance):
 
     Each parameter is a number, a `(low, high)` interval, or a function of time that returns
     either. `drift=Ellipsoid(...)` replaces `b0` and `b1` by a joint set.
+    `Vasicek.mean_reverting(kappa=, theta=, sigma=)` takes the textbook's parameters.
 
     >>> model = ja.Vasicek(b0=(0.005, 0.015), b1=-0.3, a0=(5e-5, 4e-4))
     >>> bond = ja.price(model, ja.ZeroCouponBond(10), -0.005)

@@ -93,7 +93,10 @@ class IncompleteMarket(AbstractModel):
         self.principle = principle
         self.jumps = as_jumps(jumps, AbstractJumps)
         if jumps is not None and jumps.factor is not None and jumps.factor < self._traded:
-            raise ValueError(f"Only an untraded factor may jump; got factor={jumps.factor}.")
+            raise ValueError(
+                f"Only an untraded factor may jump, so give factor={self._traded} or above; "
+                f"got factor={jumps.factor}."
+            )
         if jumps is not None and principle is not None and not is_known(jumps.intensity):
             raise TypeError("A principle prices jumps itself, so their intensity must be a number.")
 
@@ -197,12 +200,16 @@ class IncompleteMarket(AbstractModel):
 
     def _check_size(self, size: int) -> None:
         if self._traded > size:
-            raise ValueError(f"n_traded is {self._traded}, but there are only {size} factors.")
+            raise ValueError(
+                f"n_traded is {self._traded}, but there are only {size} factors; lower it."
+            )
         if self.jumps is not None:
             if self.jumps.factor is None and size != self._traded + 1:
                 raise ValueError("Say which untraded factor jumps, with factor=... on the jumps.")
             if (self.jumps.factor or 0) >= size:
-                raise ValueError(f"The jumps hit factor {self.jumps.factor}, of only {size}.")
+                raise ValueError(
+                    f"The jumps hit factor {self.jumps.factor}, of only {size}; count from 0."
+                )
             if self._is_lognormal and not (self.jumps.multiplicative or self.jumps.upward):
                 raise TypeError(
                     "NormalJumps can make a lognormal factor negative; use LognormalJumps."

@@ -82,7 +82,7 @@ def _columns(scenarios: Any) -> dict[str, Any]:
             f"a DataFrame (one scenario each); got {type(scenarios).__name__}."
         )
     if not scenarios:
-        raise ValueError("The list of scenarios is empty.")
+        raise ValueError("The list of scenarios is empty; give one or more.")
     for number, row in enumerate(scenarios):
         if row.keys() != scenarios[0].keys():
             raise ValueError(

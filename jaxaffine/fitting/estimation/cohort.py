@@ -33,7 +33,7 @@ def follow_cohort(table: Any, age: Any, year: Any, cohort: Any) -> tuple[History
     years, ages, intensities = (np.asarray(table[name], dtype=float) for name in _COLUMNS)
     usable = np.isfinite(intensities) & (intensities > 0)
     if not usable.any():
-        raise ValueError("The life table has no intensity above zero.")
+        raise ValueError("The life table has no intensity above zero; read another column.")
     years, ages, intensities = years[usable].astype(int), ages[usable], intensities[usable]
     age = as_count(age, "age", least=0)
     year = years.max() if year is None else as_count(year, "year")
