@@ -43,7 +43,7 @@ class GExpectation(AbstractWrapper):
     True
     """
 
-    model: IncompleteMarket  # pyright: ignore[reportIncompatibleVariableOverride]
+    model: IncompleteMarket
     g: UserFunction
     jump: UserFunction | None
 
@@ -60,7 +60,7 @@ class GExpectation(AbstractWrapper):
             raise TypeError("A driver prices jumps itself, so their intensity must be a number.")
         if jump is not None and model.jumps is None:
             raise TypeError("jump was given, but the market has no jumps; give it jumps=...")
-        self.model = without_charge(model)
+        self.model = without_charge(model)  # pyright: ignore[reportIncompatibleVariableOverride]
         # The exposure has the shape of the state, and every other input is one number.
         self.g = as_function(g, "g", "time", "state", *(["time"] if jump else []))
         self.jump = None if jump is None else as_function(jump, "jump", "time", "time")
