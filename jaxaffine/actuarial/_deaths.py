@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
 from ..core.inputs import Scalar
-from ..core.numerics import epsilon, safe_divide, safe_sqrt, with_tangent
+from ..core.numerics import epsilon, safe_divide, safe_sqrt, stored, with_tangent
 from ._inputs import normalised
 from ._statistics import power
 from .base import AbstractPrinciple
@@ -126,8 +126,7 @@ class _Deaths:
             deaths = index * _CHUNK + jnp.arange(_CHUNK)
             log_p, ways = _log_binomial(jnp.arange(size), deaths[:, None], ways, self.mortality)
             rows = self.owed[jnp.maximum(jnp.arange(size + _CHUNK - 1) - deaths[-1], 0)]
-            # Or XLA would work these out again for every node.
-            rows, p = jax.lax.optimization_barrier((rows, jnp.exp(log_p)))
+            rows, p = stored((rows, jnp.exp(log_p)))
             for j in range(_CHUNK):
                 loss = rows[_CHUNK - 1 - j :][:size]
                 totals = step(totals, loss, p[j, :, None])

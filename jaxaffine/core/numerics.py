@@ -54,14 +54,6 @@ def exprel(x: Inexact[Array, "..."], order: int = 1) -> Inexact[Array, "..."]:
     return jnp.where(small, series, (jnp.exp(x) - head) / x**order)
 
 
-def logrel(x: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-    """`log(1 + x) / x`."""
-    small = x.real**2 + x.imag**2 < 0.05**2
-    series = polynomial([(-1) ** k / (k + 1) for k in range(12)], jnp.where(small, x, 0))
-    x = jnp.where(small, 1, x)
-    return jnp.where(small, series, jnp.log(1 + x) / x)
-
-
 def ramp(x: Float[Array, "..."], width: ArrayLike) -> Float[Array, "..."]:
     """The step `x > 0`, spread evenly over `width`."""
     return jnp.where(jnp.greater(width, 0), jnp.clip(safe_divide(x, width) + 0.5, 0, 1), x > 0)
@@ -130,6 +122,19 @@ def differentiable_once(tree: Tree, reason: str) -> Tree:
 
     fresh.defjvp(lambda primals, tangents: (spent(*primals), *tangents))
     return jax.tree.map(lambda leaf: fresh(leaf) if _is_real(leaf) else leaf, tree)
+
+
+def stored(tree: Tree) -> Tree:
+    """The identity, but XLA keeps these arrays, where it would work them out again at each use."""
+    if jax.__version_info__ >= (0, 12):
+        return jax.lax.optimization_barrier(tree)
+
+    # Older compilers for the CPU drop a barrier before they fuse, but keep a branch.
+    def branch(tree: Tree) -> Tree:
+        blank = functools.partial(jax.tree.map, jnp.zeros_like)
+        return jax.lax.cond(jax.lax.optimization_barrier(True), lambda same: same, blank, tree)
+
+    return jax.lax.platform_dependent(tree, cpu=branch, default=jax.lax.optimization_barrier)
 
 
 def frozen(tree: Tree) -> Tree:

@@ -1,15 +1,13 @@
 """Riccati equations with constant coefficients, in forms that stay exact as any tends to zero."""
 
-from typing import TypeAlias
+import math
 
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
 
 from ...core.inputs import Scalar
-from ...core.numerics import exprel, logrel
+from ...core.numerics import exprel
 from .coefficients import Quadratic
-
-Number: TypeAlias = Inexact[Array, "..."]
+from .elementary import Number, exp, logrel, pointwise, reciprocal, squared_size
 
 
 def gaussian(phi: Quadratic, psi: Quadratic, start: Number, time: Scalar) -> tuple[Number, Number]:
@@ -20,7 +18,7 @@ def gaussian(phi: Quadratic, psi: Quadratic, start: Number, time: Scalar) -> tup
     mean_square = start**2 * exprel(2 * z) + start * push * first**2
     mean_square += push**2 * (4 * exprel(2 * z, 3) - 2 * third)
     rise = time * (phi.constant + phi.linear * mean + phi.square * mean_square)
-    return rise, start * jnp.exp(z) + push * first
+    return rise, start * exp(z) + push * first
 
 
 def square_root(
@@ -32,7 +30,7 @@ def square_root(
     """
     constant, linear, square = (term * time for term in psi)
     product = constant * square
-    gentle = (_size(linear) < 0.3**2) & (_size(product) < 0.3**4)
+    gentle = (squared_size(linear) < 0.3**2) & (squared_size(product) < 0.3**4)
     series = _series(jnp.where(gentle, constant, 0), jnp.where(gentle, linear, 0), square, start)
     roots = _about_root(constant, jnp.where(gentle, -1, linear), square, start)
     base, top, area = (jnp.where(gentle, *pair) for pair in zip(series, roots, strict=True))
@@ -40,17 +38,25 @@ def square_root(
     area = jnp.where(exploded, 0, area)
     mean = base + area * logrel(-square * area)
     rise = time * (phi.constant + phi.linear * mean)
-    return jnp.where(exploded, jnp.inf, rise), base + top / (1 - square * area)
+    return jnp.where(exploded, jnp.inf, rise), base + top * reciprocal(1 - square * area)
 
 
 def _series(constant: Number, linear: Number, square: Scalar, start: Number) -> tuple[Number, ...]:
     """Zero, p and its integral at time one, by Taylor's series."""
-    before, term = start, linear * start + constant
-    top, area = before + term, before + term / 2
-    for n in range(2, 14):
-        before, term = term, (linear * term - constant * square * before * (1 / (n - 1))) * (1 / n)
-        top, area = top + term, area + term * (1 / (n + 1))
-    return jnp.zeros_like(top), top, area
+    product = constant * square
+    even, odd = _matrix_exprel(linear, product)
+    slope = even + linear * odd
+    top = start * (1 - product * odd) + (linear * start + constant) * slope
+    return jnp.zeros_like(top), top, start * slope + constant * odd
+
+
+@pointwise
+def _matrix_exprel(trace: Number, determinant: Number) -> tuple[Number, Number]:
+    """`exprel(M) = even + odd M` by Horner's rule, where `M**2 = trace M - determinant`."""
+    even, odd = jnp.full_like(trace, 1 / math.factorial(13)), jnp.zeros_like(trace)
+    for n in range(12, 0, -1):
+        even, odd = 1 / math.factorial(n) - determinant * odd, even + trace * odd
+    return even, odd
 
 
 def _about_root(
@@ -61,12 +67,8 @@ def _about_root(
     speed = jnp.sqrt(linear**2 - product)
     # The stable root keeps the logarithm on one branch, but escapes to infinity when there is no
     # mean reversion and little variance.
-    escaping = (linear.real > 0) & (_size(product) < 1e-4 * _size(linear) ** 2)
+    escaping = (linear.real > 0) & (squared_size(product) < 1e-4 * squared_size(linear) ** 2)
     speed = jnp.where(escaping, -speed, speed)
-    root = 2 * constant / (speed - linear)
-    decay = jnp.exp(-speed)
-    return root, (start - root) * decay, (start - root) * (1 - decay) / speed
-
-
-def _size(number: Number) -> Array:
-    return number.real**2 + number.imag**2
+    root = 2 * constant * reciprocal(speed - linear)
+    decay = exp(-speed)
+    return root, (start - root) * decay, (start - root) * (1 - decay) * reciprocal(speed)

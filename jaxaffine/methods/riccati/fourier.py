@@ -6,20 +6,24 @@ geometrically, so one rule serves a day and thirty years, near the money and far
 
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float, Inexact
 
 from ...core.inputs import Scalar
-from ...core.numerics import epsilon, positive_part, safe_sqrt
+from ...core.numerics import epsilon, positive_part, safe_sqrt, stored
+from .elementary import cos_sin, log
 
 # log E[discount * exp(u Y)], for the Y that the option is on.
 Cumulant: TypeAlias = Callable[[Inexact[Array, "..."]], Inexact[Array, "..."]]
 # A value, and the same moved by its error.
 Bracket: TypeAlias = Float[Array, " 2"]
+# The real and the imaginary part of a complex array.
+Planes: TypeAlias = tuple[Array, Array]
 
 _ANGLES = np.array([0, math.pi / 8, -math.pi / 8])[:, None]
 _REACH = 3000.0
@@ -27,8 +31,8 @@ _REACH = 3000.0
 
 def exponential_option(cumulant: Cumulant, strike: Scalar, side: int, nodes: int) -> Bracket:
     """An option on exp(Y), by a contour that does not depend on the strike."""
-    bond, forward = jnp.exp(cumulant(jnp.array([0.0, 1.0])))
-    deviation = _moments(cumulant, 0.5)[1]
+    bond, forward = stored(jnp.exp(cumulant(jnp.array([0.0, 1.0]))))
+    deviation = _deviation(cumulant, 0.5)
     certain = (deviation < epsilon() ** 0.6) | (strike <= 0)
     log_strike = jnp.log(jnp.where(strike > 0, strike, 1))
     extent = _REACH / jnp.clip(deviation, epsilon() ** 0.6, 10)
@@ -42,8 +46,8 @@ def exponential_option(cumulant: Cumulant, strike: Scalar, side: int, nodes: int
 
 def linear_option(cumulant: Cumulant, strike: Scalar, side: int, nodes: int) -> Bracket:
     """An option on Y itself. The contour crosses left of zero, where a CIR moment is finite."""
-    log_bond, mean = jax.jvp(cumulant, (jnp.zeros(()),), (jnp.ones(()),))
-    bond, deviation = jnp.exp(log_bond), _moments(cumulant, 0.0)[1]
+    log_bond, mean = stored(jax.jvp(cumulant, (jnp.zeros(()),), (jnp.ones(()),)))
+    bond, deviation = jnp.exp(log_bond), _deviation(cumulant, 0.0)
     scale = jax.lax.stop_gradient(jnp.maximum(deviation, jnp.abs(mean - strike)))
     certain = deviation <= epsilon() * (jnp.abs(mean) + scale)
     scale = jnp.where(certain, 1, scale)
@@ -57,12 +61,12 @@ def linear_option(cumulant: Cumulant, strike: Scalar, side: int, nodes: int) -> 
     return positive_part(put + bond * (mean - strike) if side > 0 else put)
 
 
-def _moments(cumulant: Cumulant, tilt: float) -> tuple[Scalar, Scalar]:
+def _deviation(cumulant: Cumulant, tilt: float) -> Scalar:
     def mean(u: Scalar) -> Scalar:
         return jax.jvp(cumulant, (u,), (jnp.ones(()),))[1]
 
-    first, variance = jax.lax.stop_gradient(jax.jvp(mean, (jnp.full((), tilt),), (jnp.ones(()),)))
-    return first, safe_sqrt(variance)
+    variance = jax.jvp(mean, (jnp.full((), tilt),), (jnp.ones(()),))[1]
+    return stored(safe_sqrt(jax.lax.stop_gradient(variance)))
 
 
 def _integrate(
@@ -81,77 +85,80 @@ def _integrate(
     sine, cosine = (jnp.asarray(f(_ANGLES), dtype=float) for f in (np.sin, np.cos))
     u = crossing + scale * jax.lax.complex(sine * (1 - cosh), cosine * sinh)
     measure = scale * step / math.pi * jax.lax.complex(cosine * cosh, sine * sinh)
-    weights = kernel(u) * measure * jnp.where(jnp.arange(nodes) == 0, 0.5, 1)
-    exponents = cumulant(u)
-    # Everything above is shared between strikes.
-    angle, count = _best_contour(*jax.lax.stop_gradient((exponents, weights, u, shift)))
-    kept = jnp.arange(nodes) < count
-    total, terms = _sum(exponents, shift, weights, u, angle, kept)
+    log_weights = stored(log(kernel(u) * measure * jnp.where(jnp.arange(nodes) == 0, 0.5, 1)))
+    exponents = stored(cumulant(u))
+    logs, u = stored((_planes(exponents + log_weights), _planes(u)))
+    sizes = logs[0] - exponents.real[:, :1]
+    # Everything above is the same for every strike.
+    angle, count = _best_contour(*jax.lax.stop_gradient((sizes, exponents.imag, u, shift)))
+    total, terms = _sum(logs, shift, u, angle, jnp.arange(nodes) < count)
     mass = jnp.abs(terms).sum()
     # Halving the step squares the relative error.
-    halved = jnp.abs(jnp.sum(terms * np.where(np.arange(nodes) % 2, -1.0, 1.0)))
+    halved = jnp.abs(2 * terms[::2].sum() - total)
     error = halved * jnp.minimum(30 * halved / (mass + epsilon() ** 2), 1)
     error += jnp.abs(terms[-1]) / step + 8 * epsilon() * mass
     return jnp.stack([total, total + jax.lax.stop_gradient(error)])
 
 
-def _terms(
-    exponents: Array, shift: Scalar, weights: Array, u: Array, angle: Array, kept: Array
-) -> tuple[Array, Array]:
-    """The real and imaginary parts of the integrand times its weights, on one contour."""
-    exponent, weight = exponents[angle] - u[angle] * shift, weights[angle]
-    size = jnp.exp(jnp.where(kept, exponent.real, -jnp.inf))
-    cos, sin = _turn(jnp.where(kept, exponent.imag, 0))
-    real, imaginary = weight.real * cos - weight.imag * sin, weight.real * sin + weight.imag * cos
-    return size * real, size * imaginary
+def _planes(number: Complex[Array, "contours nodes"]) -> Planes:
+    return number.real, number.imag
+
+
+def _terms(logs: Planes, shift: Scalar, u: Planes, angle: Array, kept: Array) -> Planes:
+    """`exp(logs - u shift)` on one contour."""
+    real, imaginary = (
+        _pick(a, angle) - _pick(b, angle) * shift for a, b in zip(logs, u, strict=True)
+    )
+    size = jnp.exp(jnp.where(kept, real, -jnp.inf))
+    cos, sin = cos_sin(jnp.where(kept, imaginary, 0))
+    return size * cos, size * sin
+
+
+def _pick(rows: Array, angle: Array) -> Array:
+    """`rows[angle]`, in a form that vectorises."""
+    return jax.lax.select_n(angle, *rows)
 
 
 @jax.custom_jvp
-def _sum(*inputs: Array) -> tuple[Scalar, Array]:
-    """The sum of `_terms`, and its terms, which carry no derivative."""
+def _sum(*inputs: Any) -> tuple[Scalar, Array]:
+    """The real part of the sum of `_terms`, and of its terms, which carry no derivative."""
     terms = _terms(*inputs)[0]
     return terms.sum(), terms
 
 
-@_sum.defjvp
-def _sum_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple, tuple]:
-    # A matrix product behind barriers, or XLA works out each factor again for every parameter.
-    # The integral does not depend on the contour, so the nodes and weights need no derivative.
-    exponents, _, _, u, angle, _ = primals
-    real, imaginary = jax.lax.optimization_barrier(_terms(*primals))
-    chosen = (jnp.arange(len(u)) == angle)[:, None, None]
-    row = jnp.where(chosen, jnp.stack([real, -imaginary]), 0).ravel()
+def _sum_jvp(primals: Any, tangents: Any) -> tuple[tuple, tuple]:
+    # The integral does not depend on the contour, so the nodes need no derivative.
+    logs, _, u, angle, _ = primals
+    real, imaginary = stored(_terms(*primals))
+    finite = jnp.isfinite(logs[0]) & jnp.isfinite(logs[1])
 
-    def along(change: Array) -> Scalar:
-        change = jax.lax.optimization_barrier(jnp.where(jnp.isfinite(exponents), change, 0))
-        column = jnp.stack([change.real, change.imag], axis=1).ravel()
-        return jnp.dot(row, column, precision="highest")
+    def along(change: Planes) -> Scalar:
+        # Over strikes and parameters this is one matrix product.
+        rows = jnp.concatenate([jnp.where(finite, plane, 0) for plane in change], axis=1)
+        column = jnp.concatenate([real, -imaginary])
+        return _pick(jnp.dot(stored(rows), column, precision="highest"), angle)
 
-    slope = along(tangents[0]) - tangents[1] * along(u)
+    slope = jnp.zeros(())
+    if not isinstance(tangents[0][0], SymbolicZero):
+        slope += along(tangents[0])
+    if not isinstance(tangents[1], SymbolicZero):
+        slope -= tangents[1] * along(u)
     return (real.sum(), real), (slope, jnp.zeros_like(real))
 
 
-def _best_contour(exponents: Array, weights: Array, u: Array, shift: Scalar) -> tuple[Array, Array]:
+_sum.defjvp(_sum_jvp, symbolic_zeros=True)
+
+
+def _best_contour(sizes: Array, phases: Array, u: Planes, shift: Scalar) -> tuple[Array, Array]:
     """The contour whose nodes resolve the integrand best, and how many of them matter."""
-    nodes = u.shape[-1]
+    nodes = sizes.shape[-1]
     index = jnp.arange(nodes, dtype=jnp.float32)
-    logs = exponents.real + jnp.log(jnp.abs(weights)) - (exponents.real - u.real * shift)[:, :1]
-    logs = (logs - u.real * shift).astype(jnp.float32)
-    turns = jnp.diff(exponents.imag, append=jnp.inf) - jnp.diff(u.imag, append=0) * shift
+    phases, heights = stored((jnp.diff(phases, append=jnp.inf), jnp.diff(u[1], append=0)))
+    logs = (sizes - (u[0] - u[0][:, :1]) * shift).astype(jnp.float32)
+    turns = (phases - heights * shift).astype(jnp.float32)
     # A contour that bends the wrong way grows again, but only after it has died out.
     counts = jnp.min(jnp.where(logs < math.log(epsilon()) - 2, index, nodes), axis=1)
-    blurred = logs - 10 * jnp.maximum(3 - jnp.abs(turns.astype(jnp.float32)), 0)
+    blurred = logs - 10 * jnp.maximum(3 - jnp.abs(turns), 0)
     scores = jnp.where(index < counts[:, None], jnp.nan_to_num(blurred, nan=jnp.inf), -jnp.inf)
     angle = jnp.argmin(scores.max(axis=1))
     return angle, counts[angle]
-
-
-def _turn(angle: Array) -> tuple[Array, Array]:
-    """Cosine and sine by polynomials, which a CPU vectorises and its library functions do not."""
-    half = angle / 2 - math.pi * jnp.round(angle / (2 * math.pi))
-    square, cos, sin = half**2, 0.0, 0.0
-    for n in range(10, -1, -1):
-        cos = cos * square + (-1) ** n / math.factorial(2 * n)
-        sin = sin * square + (-1) ** n / math.factorial(2 * n + 1)
-    sin *= half
-    return cos**2 - sin**2, 2 * sin * cos

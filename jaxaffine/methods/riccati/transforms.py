@@ -11,12 +11,12 @@ from jaxtyping import Array, ArrayLike
 
 from ...core.functions import is_function
 from ...core.inputs import Scalar
-from ...core.numerics import differentiable_once
+from ...core.numerics import differentiable_once, stored
 from ...models import Derivatives, Outcomes
 from ..base import NUDGE, Problem
 from . import closed_form
-from .closed_form import Number
 from .coefficients import Coefficients, has_factor, has_price, read_coefficients
+from .elementary import Number
 from .fourier import Bracket, exponential_option, linear_option
 from .lognormal import lognormal_option
 from .ode import integrate
@@ -110,9 +110,8 @@ class AffineTransforms(NamedTuple):
         def paid(time: Scalar) -> Bracket:
             if not has_closed_form(self.problem) or self.solver is not None:
                 return rate(time) * self.exponential(time)
-            # Without the barrier, XLA fuses the shared solution into every element's own loop.
             zero = jnp.zeros(())
-            phi, psi = jax.lax.optimization_barrier(self._solved(zero, time, zero))
+            phi, psi = stored(self._solved(zero, time, zero))
             return jnp.full(2, rate(time) * jnp.exp(phi + psi * self.problem.state[-1]))
 
         rules = integrate_within(paid, start, end, self.problem.horizon, self.problem.model._breaks)

@@ -1,0 +1,133 @@
+"""Elementary functions of real or complex numbers, in plain arithmetic.
+
+On a CPU, XLA calls the C library for each logarithm, sine, cosine and arctangent. One such call
+keeps the whole fused loop around it from being vectorised.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
+
+from ...core.numerics import polynomial, stored
+
+Real: TypeAlias = Float[Array, "..."]
+Number: TypeAlias = Inexact[Array, "..."]
+Function: TypeAlias = Callable[[Number], Number]
+
+
+def pointwise(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Differentiate an analytic function of each element through its partial derivatives.
+
+    They are worked out once, where forward mode would repeat the work for every parameter.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    @wrapped.defjvp
+    def rule(primals: tuple[Number, ...], tangents: tuple[Number, ...]) -> tuple[Any, Any]:
+        def partial(i: int) -> Any:
+            moved = lambda x: function(*primals[:i], x, *primals[i + 1 :])  # noqa: E731
+            return jax.jvp(moved, (primals[i],), (jnp.ones_like(primals[i]),))[1]
+
+        def change(*slopes: Number) -> Number:
+            return functools.reduce(jnp.add, map(jnp.multiply, slopes, tangents))
+
+        parts = function(*primals), *map(partial, range(len(primals)))
+        value, *partials = stored(parts)
+        return value, jax.tree.map(change, *partials)
+
+    return wrapped
+
+
+def _with_slope(slope: Callable[[Number, Number], Number]) -> Callable[[Function], Function]:
+    """Differentiate a function by `slope(x, value)`, which all directions then share."""
+
+    def decorate(function: Function) -> Function:
+        wrapped = jax.custom_jvp(function)
+
+        @wrapped.defjvp
+        def rule(primals: tuple[Number], tangents: tuple[Number]) -> tuple[Number, Number]:
+            value = wrapped(*primals)
+            if jnp.iscomplexobj(value):
+                value = stored(value)
+            return value, slope(*primals, value) * tangents[0]
+
+        return wrapped
+
+    return decorate
+
+
+@_with_slope(lambda _, value: -(value**2))
+def reciprocal(x: Number) -> Number:
+    return 1 / x
+
+
+@_with_slope(lambda _, value: value)
+def exp(x: Number) -> Number:
+    if not jnp.iscomplexobj(x):
+        return jnp.exp(x)
+    size = jnp.exp(x.real)
+    cos, sin = cos_sin(jnp.where(size == 0, 0, x.imag))
+    return jax.lax.complex(size * cos, size * sin)
+
+
+@_with_slope(lambda x, _: reciprocal(x))
+def log(x: Number) -> Number:
+    """The principal logarithm."""
+    if jnp.iscomplexobj(x):
+        return jax.lax.complex(log(jnp.abs(x)), _argument(x))
+    mantissa, exponent = jnp.frexp(x)
+    low = mantissa < 0.5**0.5
+    centre = jnp.where(low, 0.5, 1)
+    ratio = (mantissa - centre) / (mantissa + centre)
+    value = (exponent - low).astype(x.dtype) * math.log(2) + 2 * ratio * _odd_series(ratio**2)
+    return jnp.where(x > 0, jnp.where(x < jnp.inf, value, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
+
+
+@pointwise
+def logrel(x: Number) -> Number:
+    """`log(1 + x) / x`."""
+    small = squared_size(x) < 0.05**2
+    series = polynomial([(-1) ** k / (k + 1) for k in range(12)], jnp.where(small, x, 0))
+    x = jnp.where(small, 1, x)
+    return jnp.where(small, series, log(1 + x) * reciprocal(x))
+
+
+def cos_sin(angle: Real) -> tuple[Real, Real]:
+    """Both to within the rounding of `angle`, and NaN where that leaves them no digit."""
+    half = angle / 2 - math.pi * jnp.round(angle / (2 * math.pi))
+    half = jnp.where(jnp.abs(angle) < 0.1 / jnp.finfo(angle.dtype).eps, half, jnp.nan)
+    cos, sin = (
+        polynomial([(-1) ** n / math.factorial(2 * n + odd) for n in range(11)], half**2)
+        for odd in (0, 1)
+    )
+    sin *= half
+    return cos**2 - sin**2, 2 * sin * cos
+
+
+def squared_size(x: Number) -> Real:
+    return x.real**2 + x.imag**2
+
+
+def _argument(x: Number) -> Real:
+    across, up = jnp.abs(x.real), jnp.abs(x.imag)
+    low, high = jnp.minimum(across, up), jnp.maximum(across, up)
+    slope = jnp.where(low == high, jnp.sign(high), low / high)
+    # Turn back by the nearest multiple of an eighth of pi, to where the series is short.
+    centre = tangent = jnp.zeros_like(slope)
+    for angle in (math.pi / 8, math.pi / 4):
+        past = slope > math.tan(angle - math.pi / 16)
+        centre, tangent = jnp.where(past, angle, centre), jnp.where(past, math.tan(angle), tangent)
+    rest = (slope - tangent) / (1 + slope * tangent)
+    angle = centre + rest * _odd_series(-(rest**2))
+    angle = jnp.where(up > across, math.pi / 2 - angle, angle)
+    return jnp.copysign(jnp.where(jnp.signbit(x.real), math.pi - angle, angle), x.imag)
+
+
+def _odd_series(square: Real) -> Real:
+    """`artanh(x) / x` from `x**2`, or `arctan(x) / x` from `-x**2`, for x up to a fifth."""
+    return polynomial([1 / (2 * n + 1) for n in range(11)], square)
