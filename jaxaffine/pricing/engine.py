@@ -130,9 +130,14 @@ def solve_both(problem: Problem, method: AbstractMethod, order: int) -> tuple[Es
     if problem.model._is_known:
         upper = solve_side(problem, method, order)
         return upper, upper
-    prices, errors, checks = jax.vmap(
-        lambda side: solve_side(on_side(problem, side), method, order)
-    )(jnp.array([-1.0, 1.0]))
+
+    def solve(side: Scalar) -> Estimate:
+        return solve_side(on_side(problem, side), method, order)
+
+    sides = jnp.array([-1.0, 1.0])
+    # A formula vectorises along the batch only if no axis of two sides lies inside it.
+    in_turn = isinstance(method, Riccati)
+    prices, errors, checks = jax.lax.map(solve, sides) if in_turn else jax.vmap(solve)(sides)
     low, low_error = jax.tree.map(lambda x: x[0], (prices, errors))
     high, high_error = jax.tree.map(lambda x: x[1], (prices, errors))
     lower = Estimate(jax.tree.map(lambda x: 0 - x, low), low_error, [])
