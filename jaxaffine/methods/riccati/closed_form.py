@@ -4,10 +4,10 @@ import math
 
 import jax.numpy as jnp
 
+from ...core.elementary import Number, exp, logrel, pointwise, reciprocal, squared_size
 from ...core.inputs import Scalar
 from ...core.numerics import exprel
 from .coefficients import Quadratic
-from .elementary import Number, exp, logrel, pointwise, reciprocal, squared_size
 
 
 def gaussian(phi: Quadratic, psi: Quadratic, start: Number, time: Scalar) -> tuple[Number, Number]:

@@ -14,9 +14,9 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float, Inexact
 
+from ...core.elementary import cos_sin, log
 from ...core.inputs import Scalar
 from ...core.numerics import epsilon, positive_part, safe_sqrt, stored
-from .elementary import cos_sin, log
 
 # log E[discount * exp(u Y)], for the Y that the option is on.
 Cumulant: TypeAlias = Callable[[Inexact[Array, "..."]], Inexact[Array, "..."]]

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from ...core.elementary import Number
 from ...core.functions import is_function
 from ...core.inputs import Scalar
 from ...core.numerics import differentiable_once, stored
@@ -16,7 +17,6 @@ from ...models import Derivatives, Outcomes
 from ..base import NUDGE, Problem
 from . import closed_form
 from .coefficients import Coefficients, has_factor, has_price, read_coefficients
-from .elementary import Number
 from .fourier import Bracket, exponential_option, linear_option
 from .lognormal import lognormal_option
 from .ode import integrate

@@ -1,11 +1,11 @@
-"""The Riccati method's own elementary functions, against NumPy's."""
+"""The library's own elementary functions, against NumPy's."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxaffine.methods.riccati.elementary import cos_sin, exp, log, logrel, reciprocal
+from jaxaffine.core.elementary import cos_sin, exp, log, logrel, reciprocal
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])

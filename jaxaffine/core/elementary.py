@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from ...core.numerics import polynomial, stored
+from .numerics import polynomial, stored
 
 Real: TypeAlias = Float[Array, "..."]
 Number: TypeAlias = Inexact[Array, "..."]
