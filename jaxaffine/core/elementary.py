@@ -77,24 +77,22 @@ def exp(x: Number) -> Number:
 
 @_with_slope(lambda x, _: reciprocal(x))
 def log(x: Number) -> Number:
-    """The principal logarithm."""
+    """The principal logarithm. A subnormal number counts as zero."""
     if jnp.iscomplexobj(x):
         return jax.lax.complex(log(jnp.abs(x)), _argument(x))
-    mantissa, exponent = jnp.frexp(x)
-    low = mantissa < 0.5**0.5
-    centre = jnp.where(low, 0.5, 1)
-    ratio = (mantissa - centre) / (mantissa + centre)
-    value = (exponent - low).astype(x.dtype) * math.log(2) + 2 * ratio * _odd_series(ratio**2)
-    return jnp.where(x > 0, jnp.where(x < jnp.inf, value, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
+    mantissa, exponent = _split(x)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    value = exponent * math.log(2) + 2 * ratio * _odd_series(ratio**2, 10)
+    normal = (x >= jnp.finfo(x.dtype).tiny) & (x < jnp.inf)
+    return jnp.where(normal, value, jnp.where(x > 1, x, jnp.where(x >= 0, -jnp.inf, jnp.nan)))
 
 
 @pointwise
 def logrel(x: Number) -> Number:
-    """`log(1 + x) / x`."""
+    """`log(1 + x) / x`. Near zero the logarithm is `2 artanh(x / (2 + x))`."""
     small = squared_size(x) < 0.05**2
-    series = polynomial([(-1) ** k / (k + 1) for k in range(12)], jnp.where(small, x, 0))
-    x = jnp.where(small, 1, x)
-    return jnp.where(small, series, log(1 + x) * reciprocal(x))
+    inverse = reciprocal(jnp.where(small, 2 + x, x))
+    return inverse * jnp.where(small, 2 * _odd_series((x * inverse) ** 2, 6), log(1 + x))
 
 
 def cos_sin(angle: Real) -> tuple[Real, Real]:
@@ -113,6 +111,16 @@ def squared_size(x: Number) -> Real:
     return x.real**2 + x.imag**2
 
 
+def _split(x: Real) -> tuple[Real, Real]:
+    """`x = mantissa * 2**exponent`, with the mantissa within a factor of root two of one."""
+    info = jnp.finfo(x.dtype)
+    bits, least = (y.view(f"int{info.bits}") for y in (x, jnp.asarray(0.5**0.5, x.dtype)))
+    exponent = (bits - least) >> info.nmant
+    mantissa = (bits - (exponent << info.nmant)).view(x.dtype)
+    # Few processors convert a vector of 64-bit integers.
+    return mantissa, exponent.astype(jnp.int32).astype(x.dtype)
+
+
 def _argument(x: Number) -> Real:
     across, up = jnp.abs(x.real), jnp.abs(x.imag)
     low, high = jnp.minimum(across, up), jnp.maximum(across, up)
@@ -123,11 +131,11 @@ def _argument(x: Number) -> Real:
         past = slope > math.tan(angle - math.pi / 16)
         centre, tangent = jnp.where(past, angle, centre), jnp.where(past, math.tan(angle), tangent)
     rest = (slope - tangent) / (1 + slope * tangent)
-    angle = centre + rest * _odd_series(-(rest**2))
+    angle = centre + rest * _odd_series(-(rest**2), 11)
     angle = jnp.where(up > across, math.pi / 2 - angle, angle)
     return jnp.copysign(jnp.where(jnp.signbit(x.real), math.pi - angle, angle), x.imag)
 
 
-def _odd_series(square: Real) -> Real:
-    """`artanh(x) / x` from `x**2`, or `arctan(x) / x` from `-x**2`, for x up to a fifth."""
-    return polynomial([1 / (2 * n + 1) for n in range(11)], square)
+def _odd_series(square: Number, terms: int) -> Number:
+    """`artanh(x) / x` from `x**2`, or `arctan(x) / x` from `-x**2`."""
+    return polynomial([1 / (2 * n + 1) for n in range(terms)], square)

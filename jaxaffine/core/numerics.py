@@ -41,8 +41,13 @@ def safe_norm(x: Vector) -> Scalar:
 
 
 def polynomial(coefficients: Sequence[Any], x: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-    """Horner's rule, lowest power first."""
-    return functools.reduce(lambda total, c: total * x + c, coefficients[::-1], jnp.zeros_like(x))
+    """Lowest power first. Estrin's scheme pairs the terms, so few steps wait for one another."""
+    if len(coefficients) == 1:
+        return coefficients[0] + jnp.zeros_like(x)
+    pairs = [
+        low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)
+    ]
+    return polynomial([*pairs, *coefficients[2 * len(pairs) :]], x * x)
 
 
 def exprel(x: Inexact[Array, "..."], order: int = 1) -> Inexact[Array, "..."]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from ...core.elementary import Number, exp, logrel, pointwise, reciprocal, squared_size
 from ...core.inputs import Scalar
-from ...core.numerics import exprel
+from ...core.numerics import exprel, stored
 from .coefficients import Quadratic
 
 
@@ -68,7 +68,7 @@ def _about_root(
     # The stable root keeps the logarithm on one branch, but escapes to infinity when there is no
     # mean reversion and little variance.
     escaping = (linear.real > 0) & (squared_size(product) < 1e-4 * squared_size(linear) ** 2)
-    speed = jnp.where(escaping, -speed, speed)
+    speed = stored(jnp.where(escaping, -speed, speed))
     root = 2 * constant * reciprocal(speed - linear)
-    decay = exp(-speed)
+    decay = stored(exp(-speed))
     return root, (start - root) * decay, (start - root) * (1 - decay) * reciprocal(speed)
