@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact
 
 from .numerics import polynomial, stored
@@ -27,19 +28,22 @@ def pointwise(function: Callable[..., Any]) -> Callable[..., Any]:
     """
     wrapped = jax.custom_jvp(function)
 
-    @wrapped.defjvp
     def rule(primals: tuple[Number, ...], tangents: tuple[Number, ...]) -> tuple[Any, Any]:
+        moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+
         def partial(i: int) -> Any:
-            moved = lambda x: function(*primals[:i], x, *primals[i + 1 :])  # noqa: E731
+            def moved(x: Number) -> Any:
+                return function(*primals[:i], x, *primals[i + 1 :])
+
             return jax.jvp(moved, (primals[i],), (jnp.ones_like(primals[i]),))[1]
 
         def change(*slopes: Number) -> Number:
-            return functools.reduce(jnp.add, map(jnp.multiply, slopes, tangents))
+            return functools.reduce(jnp.add, map(jnp.multiply, slopes, moving.values()))
 
-        parts = function(*primals), *map(partial, range(len(primals)))
-        value, *partials = stored(parts)
+        value, *partials = stored((function(*primals), *map(partial, moving)))
         return value, jax.tree.map(change, *partials)
 
+    wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
 
 
