@@ -16,8 +16,9 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
+from ..core.elementary import log
 from ..core.inputs import Scalar
-from ..core.numerics import epsilon, safe_divide, safe_sqrt, stored, with_tangent
+from ..core.numerics import epsilon, positive_part, safe_divide, safe_sqrt, stored, with_tangent
 from ._inputs import normalised
 from ._statistics import power
 from .base import AbstractPrinciple
@@ -33,6 +34,8 @@ Totals = TypeVar("Totals")
 
 # How many numbers of deaths one fused loop takes.
 _CHUNK = 8
+# The most numbers of lives in one block, whose sums then stay in the cache.
+_BLOCK = 128
 
 
 def after_deaths(
@@ -68,9 +71,10 @@ def _log_binomial(
     `ways` is the log of the binomial coefficient before the first, and the last is returned. A
     running sum keeps its digits in float32, where a difference of log-gammas keeps three.
     """
-    survivors = jnp.maximum(alive - deaths, 0).astype(float)
+    alive, deaths = stored((jnp.asarray(alive, float), deaths.astype(float)))
+    survivors = positive_part(alive - deaths)
     ratios = jnp.where(deaths > 0, (survivors + 1) / jnp.maximum(deaths, 1), 1)
-    ways = ways + jnp.cumsum(jnp.log(ratios), axis=0)
+    ways = ways + jnp.cumsum(log(ratios), axis=0)
     dying = jnp.log(jnp.where(mortality > 0, mortality, 1))
     living = jnp.log1p(-jnp.where(mortality < 1, mortality, 0))
     possible = (deaths <= alive) & ((mortality > 0) | (deaths == 0))
@@ -80,18 +84,23 @@ def _log_binomial(
 
 @dataclasses.dataclass(frozen=True)
 class _Deaths:
-    """The loss `owed[k - deaths]`. Only a loop of `fixed` length has a reverse derivative."""
+    """The loss `owed[k - deaths]`, for each k in the consecutive numbers `alive`.
+
+    `size` is a unit for each node, in which no square of a deviation overflows. Only a loop of
+    `fixed` length has a reverse derivative.
+    """
 
     owed: Values
     mortality: Scalar
+    size: Array
+    alive: Array
     fixed: bool
     chunks: ArrayLike = 0
 
     @property
     def log_p(self) -> Array:
-        """For the full cohort, which has the most deaths."""
-        lives = len(self.owed) - 1
-        return _log_binomial(lives, jnp.arange(lives + 1), 0.0, self.mortality)[0]
+        """For the most lives, which have the most deaths."""
+        return _log_binomial(self.alive[-1], jnp.arange(len(self.owed)), 0.0, self.mortality)[0]
 
     def above(self, log_negligible: ArrayLike) -> "_Deaths":
         """Leave out high numbers of deaths whose total log-probability is below this."""
@@ -100,35 +109,33 @@ class _Deaths:
         return dataclasses.replace(self, chunks=most // _CHUNK + 1)
 
     def frozen(self) -> "_Deaths":
-        return _Deaths(*jax.lax.stop_gradient((self.owed, self.mortality)), False, self.chunks)
+        owed, mortality = jax.lax.stop_gradient((self.owed, self.mortality))
+        return dataclasses.replace(self, owed=owed, mortality=mortality, fixed=False)
 
     def at(self, deaths: Array) -> Values:
-        return self.owed[jnp.maximum(jnp.arange(len(self.owed)) - deaths, 0)]
+        return self.owed[jnp.maximum(self.alive - deaths, 0)]
+
+    def full(self, value: float) -> Values:
+        return jnp.full((len(self.alive), self.owed.shape[1]), value, self.owed.dtype)
 
     @property
     def likeliest(self) -> Values:
-        deaths = jnp.floor((jnp.arange(len(self.owed)) + 1) * self.mortality).astype(int)
+        deaths = jnp.floor((self.alive + 1) * self.mortality).astype(int)
         return jax.lax.stop_gradient(self.at(deaths))
-
-    @property
-    def size(self) -> Array:
-        """For each node, a unit in which no square of a deviation overflows."""
-        spread = jax.lax.stop_gradient(jnp.ptp(self.owed, axis=0))
-        return jnp.where(spread > jnp.finfo(spread.dtype).tiny, spread, 1)
 
     def fold(self, step: Callable[[Totals, Values, Array], Totals], start: Totals) -> Totals:
         """Apply `step(totals, loss, p)` for each number of deaths."""
-        size = len(self.owed)
-        most = -(-size // _CHUNK)
+        count, most = len(self.alive), -(-len(self.owed) // _CHUNK)
 
         def chunk(index: Array, carry: tuple[Totals, Array]) -> tuple[Totals, Array]:
             totals, ways = carry
             deaths = index * _CHUNK + jnp.arange(_CHUNK)
-            log_p, ways = _log_binomial(jnp.arange(size), deaths[:, None], ways, self.mortality)
-            rows = self.owed[jnp.maximum(jnp.arange(size + _CHUNK - 1) - deaths[-1], 0)]
+            log_p, ways = _log_binomial(self.alive, deaths[:, None], ways, self.mortality)
+            survivors = self.alive[0] - deaths[-1] + jnp.arange(count + _CHUNK - 1)
+            rows = self.owed[jnp.maximum(survivors, 0)]
             rows, p = stored((rows, jnp.exp(log_p)))
             for j in range(_CHUNK):
-                loss = rows[_CHUNK - 1 - j :][:size]
+                loss = rows[_CHUNK - 1 - j :][:count]
                 totals = step(totals, loss, p[j, :, None])
             return totals, ways
 
@@ -136,14 +143,13 @@ class _Deaths:
         def if_needed(index: Array, carry: tuple[Totals, Array]) -> tuple[Totals, Array]:
             return jax.lax.cond(index < self.chunks, chunk, lambda _, same: same, index, carry)
 
-        first = start, jnp.zeros(size)
+        first = start, jnp.zeros(count)
         if self.fixed:
             return jax.lax.fori_loop(0, most, if_needed, first)[0]
         return jax.lax.fori_loop(0, self.chunks, chunk, first)[0]
 
     def mean(self, function: Callable[[Values], Values]) -> Values:
-        zero = jnp.zeros_like(self.owed)
-        return self.fold(lambda total, loss, p: total + p * function(loss), zero)
+        return self.fold(lambda total, loss, p: total + p * function(loss), self.full(0))
 
     def highest(self, function: Callable[[Values], Values]) -> Values:
         """The maximum of `function(loss)` over the losses that can happen."""
@@ -152,7 +158,7 @@ class _Deaths:
             value = function(loss)
             return jnp.where((p > 0) & (value > top), value, top)
 
-        return self.fold(step, jnp.full_like(self.owed, -jnp.inf))
+        return self.fold(step, self.full(-jnp.inf))
 
     def centre(self) -> Values:
         anchor = self.likeliest
@@ -199,7 +205,7 @@ def _semi_deviation(principle: SemiDeviation, deaths: _Deaths) -> Values:
 
     def of_order_two() -> Values:
         unit = 1 / deaths.size
-        return safe_sqrt(deaths.mean(lambda loss: (jnp.maximum(loss - mean, 0) * unit) ** 2)) / unit
+        return safe_sqrt(deaths.mean(lambda loss: (positive_part(loss - mean) * unit) ** 2)) / unit
 
     # The square is much faster than a power, but has no derivative in the order.
     if deaths.fixed:
@@ -227,7 +233,7 @@ def _threshold(deaths: _Deaths, tail: Scalar) -> Values:
         return below, sums[1] + (below < tail), sums[2] + (below < 1 - tail)
 
     # Where the loss is monotone in the deaths, it is the loss at one of their own quantiles.
-    zero = jnp.zeros(len(deaths.owed))
+    zero = jnp.zeros(len(deaths.alive))
     _, few, many = deaths.fold(count, (zero, zero.astype(int), zero.astype(int)))
     falls = deaths.at(few) >= deaths.at(many)
     guess = jnp.where(falls == (tail <= 0.5), deaths.at(few), deaths.at(many))
@@ -263,7 +269,19 @@ _RULES: dict[type, Callable[[Any, _Deaths], Values]] = {
 
 
 def _evaluate(principle: AbstractPrinciple, owed: Values, mortality: Scalar, fixed: bool) -> Values:
-    return _RULES[type(principle)](principle, _Deaths(owed, mortality, fixed))
+    spread = jax.lax.stop_gradient(jnp.ptp(owed, axis=0))
+    size = jnp.where(spread > jnp.finfo(spread.dtype).tiny, spread, 1)
+    # Fewer lives have fewer deaths, but a loop of fixed length cannot gain from that.
+    blocks = 1 if fixed else math.ceil(len(owed) / _BLOCK)
+    count = math.ceil(len(owed) / blocks)
+
+    def fill(index: Array, values: Values) -> Values:
+        first = jnp.minimum(index * count, len(owed) - count)
+        deaths = _Deaths(owed, mortality, size, first + jnp.arange(count), fixed)
+        block = _RULES[type(principle)](principle, deaths)
+        return jax.lax.dynamic_update_slice_in_dim(values, block, first, axis=0)
+
+    return jax.lax.fori_loop(0, blocks, fill, jnp.zeros_like(owed))
 
 
 @jax.custom_jvp

@@ -70,6 +70,23 @@ def test_the_fast_recursion_equals_the_principle_on_the_full_table(principle):
     assert cohort_value(principle, rich_contract(), **basis) == pytest.approx(want, rel=1e-12)
 
 
+@pytest.mark.parametrize(
+    "principle",
+    [
+        actuarial.StandardDeviation(0.3),
+        pytest.param(actuarial.SemiDeviation(0.5, 2), marks=pytest.mark.slow),
+        pytest.param(actuarial.AverageValueAtRisk(0.7, 0.03), marks=pytest.mark.slow),
+    ],
+)
+def test_every_block_of_lives_gets_the_value_of_the_full_table(principle):
+    owed, counts = np.random.default_rng(0).normal(0, 5, (301, 1)), np.arange(301)
+    for mortality in (0.0, 0.01, 0.6, 0.999, 1.0):
+        p = binom.pmf(counts, counts[:, None], 1 - mortality)
+        got = jax.jit(after_deaths)(principle, owed, jnp.zeros(1), mortality)
+        want = principle(np.broadcast_to(owed.T, p.shape), p)
+        np.testing.assert_allclose(got[:, 0], want, atol=1e-9)
+
+
 @pytest.mark.slow
 def test_losses_that_are_not_monotone_in_the_deaths_get_the_exact_tail():
     owed, counts = np.random.default_rng(0).normal(0, 5, (41, 3)).round(), np.arange(41)
