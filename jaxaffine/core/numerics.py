@@ -41,8 +41,13 @@ def safe_norm(x: Vector) -> Scalar:
 
 
 def polynomial(coefficients: Sequence[Any], x: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-    """Horner's rule, lowest power first."""
-    return functools.reduce(lambda total, c: total * x + c, coefficients[::-1], jnp.zeros_like(x))
+    """Lowest power first. Estrin's scheme pairs the terms, so few steps wait for one another."""
+    if len(coefficients) == 1:
+        return coefficients[0] + jnp.zeros_like(x)
+    pairs = [
+        low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)
+    ]
+    return polynomial([*pairs, *coefficients[2 * len(pairs) :]], x * x)
 
 
 def exprel(x: Inexact[Array, "..."], order: int = 1) -> Inexact[Array, "..."]:
@@ -52,14 +57,6 @@ def exprel(x: Inexact[Array, "..."], order: int = 1) -> Inexact[Array, "..."]:
     x = jnp.where(small, 1, x)
     head = polynomial([1 / math.factorial(k) for k in range(order)], x)
     return jnp.where(small, series, (jnp.exp(x) - head) / x**order)
-
-
-def logrel(x: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-    """`log(1 + x) / x`."""
-    small = x.real**2 + x.imag**2 < 0.05**2
-    series = polynomial([(-1) ** k / (k + 1) for k in range(12)], jnp.where(small, x, 0))
-    x = jnp.where(small, 1, x)
-    return jnp.where(small, series, jnp.log(1 + x) / x)
 
 
 def ramp(x: Float[Array, "..."], width: ArrayLike) -> Float[Array, "..."]:
@@ -130,6 +127,19 @@ def differentiable_once(tree: Tree, reason: str) -> Tree:
 
     fresh.defjvp(lambda primals, tangents: (spent(*primals), *tangents))
     return jax.tree.map(lambda leaf: fresh(leaf) if _is_real(leaf) else leaf, tree)
+
+
+def stored(tree: Tree) -> Tree:
+    """The identity, but XLA keeps these arrays, where it would work them out again at each use."""
+    if jax.__version_info__ >= (0, 12):
+        return jax.lax.optimization_barrier(tree)
+
+    # Older compilers for the CPU drop a barrier before they fuse, but keep a branch.
+    def branch(tree: Tree) -> Tree:
+        blank = functools.partial(jax.tree.map, jnp.zeros_like)
+        return jax.lax.cond(jax.lax.optimization_barrier(True), lambda same: same, blank, tree)
+
+    return jax.lax.platform_dependent(tree, cpu=branch, default=jax.lax.optimization_barrier)
 
 
 def frozen(tree: Tree) -> Tree:
