@@ -1,24 +1,19 @@
 """`jaxaffine calibrate`: the tightest set of models around the quotes of an option chain."""
 
-import dataclasses
 import enum
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Annotated, Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
 from typer import Argument, Option
 
 from .. import data, fitting
 from ..claims import Call
-from ..core.inputs import Scalar
-from ..core.shapes import Shape
 from ..fitting import Calibration
 from ..methods import Riccati
-from ..models import BlackScholes, Derivatives, Dynamics, Heston
+from ..models import BlackScholes, Heston
 from ..pricing import implied_vol
 from . import fits, options, output
 
@@ -60,8 +55,8 @@ def calibrate(
     vol = smile.typical_vol
     with output.working("Fitting"):
         if model is Kind.HESTON:
-            family: Any = _DriftHeston
-            start = family(b0=(1.4 * vol**2, 1.6 * vol**2), b1=(-1.6, -1.4), a1=0.25, rho=-0.5)
+            b0 = 1.4 * vol**2, 1.6 * vol**2
+            start = Heston(b0=b0, b1=(-1.6, -1.4), a1=0.25, rho=-0.5)
             fit = smile.fit(start, [1, vol**2], ["b0", "b1", "a1", "rho", "variance"], share)
         else:
             fit = smile.fit(BlackScholes(vol=(0.9 * vol, 1.1 * vol)), 1, ["vol"], share)
@@ -76,27 +71,6 @@ def calibrate(
     _print(quotes, share, fit, best)
     if plot is not None:
         output.say(f"Chart: {plot}")
-
-
-class _DriftHeston(Heston):
-    """Heston with a box for (b0, b1), and the rest known.
-
-    A convex payoff gains from variance on every date, so a corner of the box is its worst case,
-    and Fourier inversion prices a whole chain where the grid would price one quote.
-    """
-
-    def worst_case(self, time: Scalar, state: Array, price: Derivatives) -> Dynamics:
-        # A corner comes as the signs of slope and curvature in the asset alone.
-        vega = jnp.where(price.delta[1] == 0, price.gamma[0, 0], price.delta[1])
-        price = dataclasses.replace(price, delta=price.delta.at[1].set(vega))
-        return super().worst_case(time, state, price)
-
-    @property
-    def _is_affine(self) -> bool:
-        return True
-
-    def _has_corner(self, shape: Shape, discounted: bool) -> bool:
-        return shape.curvature != 0 and shape.asset == 0
 
 
 class _Smile:

@@ -5,6 +5,7 @@ from jaxtyping import Array
 
 from ..core.inputs import Scalar
 from ..core.numerics import positive_part, safe_sqrt
+from ..core.shapes import Shape
 from ..core.status import Check, require
 from ..uncertainty import (
     Ellipsoid,
@@ -24,13 +25,20 @@ from .base import Derivatives, Dynamics, Support
 class Heston(AffineDrift):
     """`dS = (rate - dividend) S dt + S sqrt(X) dV`, with a CIR variance X. The state is `[S, X]`.
 
-    `b0`, `b1`, `a1` and the correlation `rho` may be uncertain. No corner of the set is the worst
-    case even for a call, because a call is not convex in the variance.
+    `b0`, `b1`, `a1` and the correlation `rho` may be uncertain. If `a1` is, no corner of the set is
+    the worst case even for a call, because a call is not convex in the variance.
 
     >>> model = ja.Heston(b0=(0.06, 0.1), b1=(-2.5, -1.5), a1=(0.04, 0.12), rho=-0.7)
     >>> bounds = ja.price(model, ja.Call(100, 1), [100, 0.04])
     >>> print(f"{bounds.lower:.1f} {bounds.upper:.1f}")
     6.4 9.1
+
+    A convex payoff on the asset does rise with the variance. So if only `b0` and `b1` are
+    uncertain, a corner is its worst case, and Fourier inversion prices calls and puts.
+
+    >>> model = ja.Heston(b0=(0.06, 0.1), b1=(-2.5, -1.5), a1=0.12, rho=-0.7)
+    >>> print(f"{ja.price(model, ja.Call(100, 1), [100, 0.04]).upper:.4f}")
+    8.6721
     """
 
     a1: Parameter
@@ -83,8 +91,13 @@ class Heston(AffineDrift):
             squared = sigma**2
         growth = (rate - at(self.dividend, time).low) * spot
         cross = rho * sigma * spot * variance
+        vega = price.delta[1]
+        if self._is_affine:
+            # Any drift is a worst case on a tie. The curvature in the asset says which way the
+            # slope in the variance will turn, and is all that a corner is chosen by.
+            vega = jnp.where(vega == 0, price.gamma[0, 0], vega)
         return Dynamics(
-            drift=jnp.stack([growth, self._worst_drift(time, state[1], price.delta[1])]),
+            drift=jnp.stack([growth, self._worst_drift(time, state[1], vega)]),
             covariance=jnp.array([[variance * spot**2, cross], [cross, squared * variance]]),
             rate=rate,
         )
@@ -116,11 +129,14 @@ class Heston(AffineDrift):
 
     @property
     def _is_known(self) -> bool:
-        return is_known(self.b0, self.b1, self.drift, self.a1, self.rho)
+        return self._drift_is_known and is_known(self.a1, self.rho)
 
     @property
     def _is_affine(self) -> bool:
-        return self._is_known
+        return self._drift_is_affine(nonnegative=True) and is_known(self.a1, self.rho)
+
+    def _has_corner(self, shape: Shape, discounted: bool) -> bool:
+        return self._is_known or self._is_affine and shape.curvature != 0 and shape.asset == 0
 
     @property
     def _is_constant(self) -> bool:

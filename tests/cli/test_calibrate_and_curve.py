@@ -7,9 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-import jaxaffine as ja
 from jaxaffine import cli
-from jaxaffine.cli.calibrate import _DriftHeston
 
 FOLDER = Path(os.environ.get("JAXAFFINE_DATA", ""))
 real = pytest.mark.skipif(
@@ -122,15 +120,6 @@ def test_options_that_do_not_apply_are_refused(run, chain, curves, history):
     assert "--date is for a file of curves" in run("curve", history[0], "--date", "1980-01-01")
     assert "--region rolling" in run("curve", history[0], "--window", 5)
     assert "--maturity is in years" in run("curve", history[0], "--maturity", -1)
-
-
-@pytest.mark.slow
-def test_the_corner_of_a_heston_drift_agrees_with_the_grid():
-    box = {"b0": (0.06, 0.1), "b1": (-2.5, -1.5), "a1": 0.2, "rho": -0.7}
-    call, state = ja.Call([90, 115], 1), [100, 0.04]
-    corner = ja.price(_DriftHeston(**box), call, state, method=ja.Riccati())
-    grid = ja.price(ja.Heston(**box), call, state, method=ja.PDE())
-    np.testing.assert_allclose([corner.lower, corner.upper], [grid.lower, grid.upper], atol=0.01)
 
 
 @real

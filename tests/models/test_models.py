@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxaffine as ja
+from jaxaffine import life
 from tests import oracles
 from tests.cases import KEY, assert_bounds, assert_within_errors, butterfly
 
@@ -131,3 +132,67 @@ def test_a_forward_curve_reprices_its_factors_in_any_order(years):
     factors = np.array([1, 0.99, 0.95, 0.9, 0.9**2 / 0.95])
     curve = ja.forward_curve(years, factors[years])
     np.testing.assert_allclose([np.exp(-curve.integral(t)) for t in range(5)], factors)
+
+
+HESTON_DRIFT = {"b0": (0.06, 0.1), "b1": (-2.5, -1.5), "a1": 0.2, "rho": -0.7, "rate": 0.03}
+SPOT_AND_VARIANCE = [100, 0.04]
+
+
+def heston_corners():
+    """The single models with the least variance and with the most."""
+    return [ja.Heston(**HESTON_DRIFT | {"b0": a, "b1": b}) for a, b in ((0.06, -2.5), (0.1, -1.5))]
+
+
+@slow
+def test_the_corner_of_a_heston_drift_agrees_with_the_grid():
+    problem = ja.Heston(**HESTON_DRIFT), ja.Call([90, 115], 1), SPOT_AND_VARIANCE
+    corner, grid = ja.price(*problem), ja.price(*problem, method=ja.PDE())
+    assert corner.upper_error.max() < 1e-6
+    assert_bounds(corner, grid.lower, grid.upper, 0.01)
+
+
+def test_a_short_put_takes_the_opposite_corners_of_a_heston_drift():
+    put = ja.Put(95, 1)
+    calm, wild = (ja.price(model, put, SPOT_AND_VARIANCE).upper for model in heston_corners())
+    bounds = ja.price(ja.Heston(**HESTON_DRIFT), -2 * put, SPOT_AND_VARIANCE)
+    assert_bounds(bounds, -2 * wild, -2 * calm, 1e-9)
+
+
+@slow
+def test_hedges_paths_and_life_products_take_the_corner_of_a_heston_drift():
+    model, call, state = ja.Heston(**HESTON_DRIFT), ja.Call(100, 1), SPOT_AND_VARIANCE
+    calm, wild = (ja.hedge(corner, call, state) for corner in heston_corners())
+    held = ja.hedge(model, call, state, side="lower")
+    np.testing.assert_allclose([held.total, held.correlation], [calm.total, calm.correlation])
+    simulated = ja.price(model, call, state, method=ja.MonteCarlo(paths=2**13), key=KEY)
+    assert_bounds(simulated, calm.price, wild.price, 0.1)
+    insured = life.Life(mortality=ja.CIR(b0=0, b1=0, a1=0), market=model)
+    linked = ja.price(insured, life.EquityLinked(call), [*state, 0.02])
+    assert_bounds(linked, np.exp(-0.02) * calm.price, np.exp(-0.02) * wild.price, 1e-9)
+
+
+@slow
+def test_a_digital_exceeds_both_corners_of_a_heston_drift():
+    digital = ja.Digital(105, 1)
+    ends = [ja.price(model, digital, SPOT_AND_VARIANCE).upper for model in heston_corners()]
+    bounds = ja.price(ja.Heston(**HESTON_DRIFT), digital, SPOT_AND_VARIANCE)
+    assert bounds.lower < min(ends) - 0.005 and bounds.upper > max(ends) + 0.005
+
+
+@pytest.mark.parametrize(
+    ("changes", "claim"),
+    [
+        ({"a1": (0.1, 0.2)}, ja.Call(100, 1)),
+        ({"rho": (-0.7, 0)}, ja.Call(100, 1)),
+        ({"b0": None, "b1": None, "drift": ja.Ellipsoid([0.08, -2], np.eye(2))}, ja.Call(100, 1)),
+        ({}, ja.Digital(100, 1)),
+        ({}, ja.Call(90, 1) - ja.Call(110, 1)),
+        ({}, ja.KnockOut(ja.Call(100, 1), upper=120)),
+        ({}, ja.Call(0.04, 1, asset=1)),
+    ],
+    ids=["a1", "rho", "ellipsoid", "digital", "spread", "barrier", "on the variance"],
+)
+def test_heston_has_no_other_corner(changes, claim):
+    model = ja.Heston(**HESTON_DRIFT | changes)
+    with pytest.raises(ValueError, match=r"Use method=PDE\(\)"):
+        ja.price(model, claim, SPOT_AND_VARIANCE, method=ja.Riccati())
