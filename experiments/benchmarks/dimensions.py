@@ -1,6 +1,6 @@
-"""Bounds under a learned control in 5 to 50 factors, against the grid on an equivalent one.
+"""Bounds under a learned control in 5 to 50 factors, at the default settings.
 
-For drifts the claim is a butterfly on the geometric mean, which is itself lognormal.
+A butterfly on the geometric mean has the bounds of a problem in one factor, which the grid solves.
 """
 
 from typing import Any
@@ -11,49 +11,69 @@ import numpy as np
 
 import jaxaffine as ja
 
-from .harness import Timing, measure, peak_megabytes, report
+from .harness import measure, peak_megabytes, report
 
 VOL, CORR, KEY = 0.3, 0.3, jax.random.key(0)
-CLAIM = ja.European(lambda z: jnp.maximum(20 - jnp.abs(jnp.exp(jnp.log(z).mean()) - 100), 0), 1)
+BUTTERFLY = ja.European(
+    lambda z: jnp.maximum(20 - jnp.abs(jnp.exp(jnp.log(z).mean()) - 100), 0), maturity=1
+)
 
 
-def drifts(size: int) -> tuple[Any, Any]:
-    vol = VOL * np.sqrt(CORR + (1 - CORR) / size)
+class GeometricMean(ja.AbstractModel):
+    """Of stocks that share `VOL`. Their correlation sets `variance`, but not the log's drift."""
+
+    variance: ja.Interval
+
+    def worst_case(self, time: Any, state: Any, price: ja.Derivatives) -> ja.Dynamics:
+        variance = self.variance.extreme(price.delta + state * price.gamma)
+        return ja.Dynamics((variance - VOL**2) / 2 * state, variance * state**2)
+
+
+def mean_variance(corr: float, size: int) -> float:
+    return VOL**2 * (corr + (1 - corr) / size)
+
+
+def drifts(size: int) -> tuple[Any, ...]:
+    vol = np.sqrt(mean_variance(CORR, size))
     drift = 0.03 - (VOL**2 - vol**2) / 2
     market = ja.IncompleteMarket.lognormal(
         drifts=[0.03] * size, vols=[VOL] * size, corr=CORR, n_traded=0, rate=0.02, k=0.5
     )
-    return market, ja.BlackScholes(vol=vol, rate=0.02, drift=(drift - vol / 2, drift + vol / 2))
+    reduced = ja.BlackScholes(vol=vol, rate=0.02, drift=(drift - vol / 2, drift + vol / 2))
+    exact = ja.price(reduced, BUTTERFLY, 100)
+    return market, BUTTERFLY, exact.lower, exact.upper
 
 
-def show(name: str, timing: Timing, lower: Any, upper: Any) -> None:
-    found = timing.result
-    gaps = np.array([found.lower - lower, upper - found.upper]) / upper
-    report(f"{name}, training included", timing)
-    report("  inside by, of the upper bound (aim 2%)", f"{gaps[0]:.2%} and {gaps[1]:.2%}")
-    report("  peak memory", f"{peak_megabytes():.0f} MB")
+def correlation(size: int) -> tuple[Any, ...]:
+    ends = 0.2, 0.4
+    reduced = GeometricMean(ja.Interval(*(mean_variance(end, size) for end in ends)))
+    exact = ja.price(reduced, BUTTERFLY, 100)
+    return ja.MultiBlackScholes(vols=[VOL] * size, corr=ends), BUTTERFLY, exact.lower, exact.upper
 
 
-def volatilities(size: int) -> None:
+def volatilities(size: int) -> tuple[Any, ...]:
     """A call on the arithmetic mean is convex, so the ends of the intervals give its bounds."""
-    claim, start = ja.European(lambda z: jnp.maximum(z.mean() - 100, 0), 1), [100] * size
+    claim, ends = ja.European(lambda z: jnp.maximum(z.mean() - 100, 0), 1), (0.2, 0.3)
+    *known, model = (ja.MultiBlackScholes(vols=[v] * size, corr=CORR) for v in (*ends, ends))
+    method = ja.MonteCarlo(paths=2**18, steps=1)
+    exact = (ja.price(end, claim, [100] * size, method=method, key=KEY).upper for end in known)
+    return model, claim, *exact
 
-    def price(vol: Any, method: ja.MonteCarlo) -> ja.Bounds:
-        model = ja.MultiBlackScholes(vols=[vol] * size, corr=CORR)
-        return ja.price(model, claim, start, method=method, key=KEY)
 
-    ends = [price(vol, ja.MonteCarlo(steps=1)).upper for vol in (0.2, 0.3)]
-    timing = measure(lambda: price((0.2, 0.3), ja.MonteCarlo(paths=4096, steps=16)), 1)
-    show(f"uncertain volatilities, {size} factors", timing, *ends)
+def show(case: Any, size: int) -> None:
+    model, claim, lower, upper = case(size)
+    timing = measure(lambda: ja.price(model, claim, [100] * size, key=KEY), repeats=1)
+    gaps = np.array([timing.result.lower - lower, upper - timing.result.upper]) / upper
+    report(f"uncertain {case.__name__}, {size} factors, training included", timing)
+    report("  inside by, of the upper bound (aim 2%)", f"{gaps[0]:.2%} and {gaps[1]:.2%}")
+    report("  peak memory so far", f"{peak_megabytes():.0f} MB")
 
 
 def main() -> None:
     for size in (5, 20, 50):
-        model, reduced = drifts(size)
-        exact = ja.price(reduced, CLAIM, 100)
-        timing = measure(lambda m=model, n=size: ja.price(m, CLAIM, [100] * n, key=KEY), repeats=1)
-        show(f"uncertain drifts, {size} factors", timing, exact.lower, exact.upper)
-    volatilities(50)
+        show(drifts, size)
+    show(volatilities, 50)
+    show(correlation, 50)
 
 
 if __name__ == "__main__":

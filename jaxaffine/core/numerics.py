@@ -74,6 +74,11 @@ def matvec(matrix: Float[Array, "rows columns"], vector: Vector) -> Float[Array,
     return functools.reduce(jnp.add, (matrix[:, j] * vector[j] for j in range(len(vector))))
 
 
+def sum_rows(rows: Float[Array, "rows ..."]) -> Float[Array, "..."]:
+    """A sum that fuses with its neighbours when it is short, as a reduction would not."""
+    return functools.reduce(jnp.add, list(rows)) if 0 < len(rows) <= 8 else rows.sum(axis=0)
+
+
 def cholesky(matrix: Matrix) -> Matrix:
     """The lower factor of a positive semi-definite matrix; a dependent column is zero."""
     size = len(matrix)

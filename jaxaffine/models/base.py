@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..core.inputs import Scalar, Vector
+from ..core.low_rank import LowRank
 from ..core.numerics import cholesky, invert_lower, matvec
 from ..core.shapes import Shape
 from ..core.status import Check
@@ -38,6 +39,11 @@ class Derivatives(eqx.Module):
     delta: Float[Array, "..."]
     gamma: Float[Array, "..."]
     jumps: Outcomes | None = None
+    # A cheaper form of `gamma`, if there is one. A copy made by `replace` forgets it.
+    _factored: LowRank | None = eqx.field(default_factory=lambda: None, init=False, repr=False)
+
+    def _with_factored(self, gamma: LowRank) -> Self:
+        return eqx.tree_at(lambda own: own._factored, self, gamma, is_leaf=lambda x: x is None)
 
 
 class Dynamics(eqx.Module):

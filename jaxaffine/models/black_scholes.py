@@ -1,14 +1,15 @@
 """Geometric Brownian motions with uncertain volatilities."""
 
 import itertools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core.inputs import Matrix, Scalar, Vector, as_list
+from ..core.inputs import Scalar, Vector, as_list
 from ..core.numerics import cholesky, matvec
 from ..core.shapes import Shape
 from ..core.status import Check, require
@@ -148,17 +149,17 @@ class MultiBlackScholes(AbstractModel):
     def worst_case(self, time: Scalar, state: Array, price: Derivatives) -> Dynamics:
         ranges, corr = self._vol_range(time), at(self.corr, time)
         low, high = (full_correlation(end, self.size) for end in (corr.low, corr.high))
-        exposure = jnp.outer(state, state) * price.gamma
         root = None
-        if corr.low.ndim or self.size == 2:
+        if is_known(self.corr):
+            chosen, vols = low, self._worst_vols(ranges, _Form.of(corr.low, state, price))[0]
+        elif corr.low.ndim or self.size == 2:
             # Volatilities are not negative, so each entry follows the sign of its own gamma.
-            chosen = low if is_known(self.corr) else Interval(low, high).extreme(exposure)
-            vols = self._worst_vols(ranges, chosen * exposure)[0]
-        elif is_known(self.corr):
-            chosen, vols = low, self._worst_vols(ranges, low * exposure)[0]
+            chosen = Interval(low, high).extreme(jnp.outer(state, state) * price.gamma)
+            vols = self._worst_vols(ranges, _Form.of(chosen, state, price))[0]
         else:
             (loose, loose_gain), (tight, tight_gain) = (
-                self._worst_vols(ranges, end * exposure) for end in (low, high)
+                self._worst_vols(ranges, _Form.of(end, state, price))
+                for end in (corr.low, corr.high)
             )
             pairs = (tight, loose), (high, low), (cholesky(high), cholesky(low))
             vols, chosen, root = (jnp.where(tight_gain >= loose_gain, *pair) for pair in pairs)
@@ -168,15 +169,14 @@ class MultiBlackScholes(AbstractModel):
     def _vol_range(self, time: Scalar) -> Interval:
         return jax.tree.map(lambda *ends: jnp.stack(ends), *(at(v, time) for v in self.vols))
 
-    def _worst_vols(self, ranges: Interval, form: Matrix) -> tuple[Vector, Scalar]:
+    def _worst_vols(self, ranges: Interval, form: "_Form") -> tuple[Vector, Scalar]:
         """Maximise `vols @ form @ vols` over a box: exactly for two assets, by ascent for more."""
 
         def gain(vols: Vector) -> Scalar:
-            return jnp.sum(vols * matvec(form, vols))
+            return jnp.sum(vols * (form.own * vols + form.cross(vols)))
 
         def respond(vols: Vector) -> Vector:
-            own = jnp.diagonal(form)
-            return ranges.maximiser(matvec(form, vols) - own * vols, own)
+            return ranges.maximiser(form.cross(vols), form.own)
 
         if is_known(*self.vols):
             return ranges.low, gain(ranges.low)
@@ -220,6 +220,22 @@ class MultiBlackScholes(AbstractModel):
 
     def _has_corner(self, shape: Shape, discounted: bool) -> bool:
         return self._is_known or shape.curvature != 0
+
+
+class _Form(NamedTuple):
+    """What the price gains from volatilities: a diagonal, and the product with the rest."""
+
+    own: Vector
+    cross: Callable[[Vector], Vector]
+
+    @staticmethod
+    def of(corr: Array, state: Vector, price: Derivatives) -> "_Form":
+        if corr.ndim == 0 and (gamma := price._factored) is not None:
+            own = state**2 * gamma.diagonal()
+            return _Form(own, lambda vols: corr * (state * (gamma @ (state * vols)) - own * vols))
+        form = full_correlation(corr, len(state)) * jnp.outer(state, state) * price.gamma
+        own = jnp.diagonal(form)
+        return _Form(own, lambda vols: matvec(form, vols) - own * vols)
 
 
 def _vol_check(lowest: Array, name: str) -> Check:

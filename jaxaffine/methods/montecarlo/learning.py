@@ -6,7 +6,7 @@ iteration, with no regression on values.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -15,13 +15,16 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...core.inputs import Scalar, Vector
-from ...core.numerics import safe_divide, safe_norm
+from ...core.low_rank import LowRank
+from ...core.numerics import safe_divide, safe_norm, sum_rows
 from ...models import Derivatives
 from .motion import Motion
 from .paths import Control, Memories, Simulation, Walker
 from .sobol import sobol_normals
 
 _PATHS, _BATCH, _UPDATES = 4096, 256, 64
+
+Units: TypeAlias = Float[Array, " units"]
 
 
 class Ridges(eqx.Module):
@@ -33,16 +36,15 @@ class Ridges(eqx.Module):
     amounts: Float[Array, "2 units"]
     log_widths: Float[Array, "2 units"]
 
-    def __call__(
-        self, features: Float[Array, " features"], ahead: Float[Array, " units"]
-    ) -> Scalar:
+    def levels(self, features: Float[Array, " features"]) -> Units:
+        return self.directions @ features / len(features)
+
+    def __call__(self, levels: Units, ahead: Units) -> Units:
         live, ahead = ahead > 0, jnp.maximum(ahead, 0)
         width = jnp.sqrt(jnp.exp(self.log_widths[0]) + jnp.exp(self.log_widths[1]) * ahead)
-        level = (
-            self.directions @ features / len(features) + self.offsets[0] + self.offsets[1] * ahead
-        )
+        levels += self.offsets[0] + self.offsets[1] * ahead
         amounts = live * (self.amounts[0] + self.amounts[1] * ahead)
-        return jnp.sum(amounts * width * jax.nn.softplus(level / width))
+        return amounts * width * jax.nn.softplus(levels / width)
 
 
 class Network(eqx.Module):
@@ -56,6 +58,30 @@ class Network(eqx.Module):
         self, simulation: Simulation, time: Scalar, state: Vector, memories: Memories
     ) -> Callable[[Vector], Scalar]:
         """The price, as a function of where the state moves to from `state` at this instant."""
+        features, units = self._layers(simulation, time, state, memories)
+        return lambda moved: self.base + units(self.ridges.levels(features(moved))).sum()
+
+    def control(self, simulation: Simulation) -> Control:
+        def derivatives(time: Scalar, state: Vector, memories: Memories) -> Derivatives:
+            features, units = self._layers(simulation, time, state, memories)
+            # Each feature follows one factor and each unit one level, so no Jacobian is needed.
+            seen, slopes, bends = _expand(features, state)
+            values, rises, weights = _expand(units, self.ridges.levels(seen))
+            directions = self.ridges.directions.reshape(len(values), -1, len(state)) / len(seen)
+            slopes, bends = slopes.reshape(-1, len(state)), bends.reshape(-1, len(state))
+            pull = jnp.tensordot(rises, directions, 1)
+            gamma = LowRank(sum_rows(pull * bends), weights, directions, slopes)
+            value, delta = self.base + values.sum(), sum_rows(pull * slopes)
+            price = self.value(simulation, time, state, memories)
+            jumps = simulation.problem.jump_outcomes(price, state)
+            return Derivatives(value, delta, gamma.dense(), jumps)._with_factored(gamma)
+
+        return derivatives
+
+    def _layers(
+        self, simulation: Simulation, time: Scalar, state: Vector, memories: Memories
+    ) -> tuple[Callable[[Vector], Array], Callable[[Units], Units]]:
+        """The features of a moved state, and the value of each unit at its level."""
         problem = simulation.problem
         dates = jnp.resize(problem.contract.dates[::-1], self.ridges.directions.shape[:1])
         # Every other unit lives to the end, whatever the dates.
@@ -64,7 +90,7 @@ class Network(eqx.Module):
         )
         ahead = safe_divide(dates - time, problem.contract.maturity)
 
-        def price(moved: Vector) -> Scalar:
+        def standardised(moved: Vector) -> Array:
             seen = [
                 leg._observe(memory, time, problem.native(state), problem.native(moved))
                 for leg, memory in zip(problem.contract.legs, memories, strict=True)
@@ -75,17 +101,9 @@ class Network(eqx.Module):
                     "This control was learned for another number of factors or another kind of "
                     "claim; call learn_control again."
                 )
-            return self.base + self.size * self.ridges((features - self.center) * self.scale, ahead)
+            return (features - self.center) * self.scale
 
-        return price
-
-    def control(self, simulation: Simulation) -> Control:
-        def derivatives(time: Scalar, state: Vector, memories: Memories) -> Derivatives:
-            price = self.value(simulation, time, state, memories)
-            jumps = simulation.problem.jump_outcomes(price, state)
-            return Derivatives(*jax.value_and_grad(price)(state), jax.hessian(price)(state), jumps)
-
-        return derivatives
+        return standardised, lambda levels: self.size * self.ridges(levels, ahead)
 
 
 class LearnedControl(eqx.Module):
@@ -159,6 +177,16 @@ def learn(
 
     carry = network, optimizer.init(eqx.filter(network.ridges, eqx.is_array))
     return jax.lax.scan(iterate, carry, jnp.stack(keys))[0][0]
+
+
+def _expand(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array, Array]:
+    """A function and its first two derivatives, as all its inputs move together."""
+
+    def once(point: Array) -> tuple[Array, Array]:
+        return jax.jvp(function, (point,), (jnp.ones_like(point),))
+
+    (value, slope), (_, bend) = jax.jvp(once, (point,), (jnp.ones_like(point),))
+    return value, slope, bend
 
 
 def _stacked(simulation: Simulation, state: Vector, memories: Memories) -> Array:

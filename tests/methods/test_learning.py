@@ -1,0 +1,68 @@
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxaffine as ja
+from experiments.benchmarks import dimensions
+from jaxaffine.core.low_rank import LowRank
+from jaxaffine.methods.base import Problem
+from jaxaffine.methods.montecarlo.learning import Network, Ridges, _features
+from tests.cases import KEY, both
+
+SIZE = 5
+STATE = 100 + 5.0 * jnp.arange(SIZE)
+
+
+def normals(*shapes):
+    keys = jax.random.split(KEY, len(shapes))
+    return [jax.random.normal(key, shape) for key, shape in zip(keys, shapes, strict=True)]
+
+
+def test_the_factored_gamma_of_a_network_is_its_hessian():
+    model = ja.MultiBlackScholes(vols=[(0.2, 0.3)] * SIZE, corr=0.3)
+    claim = ja.Asian(ja.Call(100, 1, asset=1)) + ja.Lookback(ja.Call(100, 1, asset=2))
+    claim += ja.PathDependent(lambda path: jnp.abs(path[1] - path[0]).sum(), [0.2, 0.8])
+
+    @jax.jit
+    def derivatives():
+        one = jnp.ones(())
+        problem = Problem(model, claim._contract(model, SIZE), STATE, one, one, KEY, True)
+        simulation = ja.MonteCarlo()._simulation(problem)
+        memories = tuple(leg._memory(STATE[::-1] + 1) for leg in problem.contract.legs)
+        center = 0.9 * _features(simulation, STATE, memories)
+        ridges = Ridges(*normals((6, len(center)), (2, 6), (2, 6), (2, 6)))
+        network = Network(ridges, center, 10 / center, 3 * one, one)
+        price = network.value(simulation, 0.4, STATE, memories)
+        found = network.control(simulation)(0.4, STATE, memories)
+        return found, (*jax.value_and_grad(price)(STATE), jax.hessian(price)(STATE))
+
+    found, (value, delta, gamma) = derivatives()
+    factored = found._factored
+    pairs = (found.value, value), (found.delta, delta), (found.gamma, gamma)
+    pairs += (factored @ STATE, gamma @ STATE), (factored.diagonal(), jnp.diagonal(gamma))
+    for pair in pairs:
+        np.testing.assert_allclose(*pair, 1e-9)
+
+
+@pytest.mark.parametrize("corr", [0.3, (0.1, 0.5)])
+def test_a_factored_gamma_gives_the_same_worst_case(corr):
+    model = ja.MultiBlackScholes(vols=[(0.2, 0.3)] * SIZE, corr=corr)
+    gamma = LowRank(*normals((SIZE,), (4,), (4, 2, SIZE), (2, SIZE)))
+    dense = ja.Derivatives(0.0, jnp.zeros(SIZE), gamma.dense())
+    factored = dense._with_factored(gamma)
+    chosen = (model.worst_case(0.0, STATE, price) for price in (dense, factored))
+    assert eqx.tree_equal(*chosen, rtol=1e-12)
+    assert dataclasses.replace(factored, gamma=-dense.gamma)._factored is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [dimensions.volatilities, dimensions.correlation])
+def test_volatilities_and_correlation_are_learned_beyond_the_grid(case):
+    model, claim, *exact = case(6)
+    found = ja.price(model, claim, [100] * 6, key=KEY)
+    inside = (np.array(exact) - both(found)) * np.array([-1, 1]) / exact[1]
+    assert found.inner and np.all((inside > -0.005) & (inside < 0.02)), (found, exact)
