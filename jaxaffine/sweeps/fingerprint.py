@@ -1,6 +1,9 @@
 """A name for a sweep that is the same in every process, and changes if its result could."""
 
+import functools
 import hashlib
+from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,12 +16,21 @@ from .points import Points, named_leaves
 
 
 def fingerprint(kernel: Kernel, points: Points) -> dict[str, str]:
-    """A digest of the grid, and one of the function with all that it closes over."""
+    """A digest of the grid, one of the function with all that it closes over, and one of the
+    software that traced it."""
     grid = [list(points.sizes.items()), named_leaves(points.arguments)]
     return {
         "grid": _digest(grid),
         "function": _digest([list(kernel.fields), kernel.jaxpr, kernel.numbers]),
+        "software": _software(),
     }
+
+
+@functools.cache
+def _software() -> str:
+    # The source, since an install from git changes without a new version number.
+    sources = [path.read_text("utf-8") for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    return _digest([*sources, *map(metadata.version, ("jax", "equinox", "diffrax", "optax"))])
 
 
 def _digest(value: Any) -> str:

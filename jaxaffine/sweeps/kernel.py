@@ -97,14 +97,17 @@ class Runner:
         self._compiled = _compile(kernel.program, inputs, numbers, mesh, self._x64)
 
     def __call__(self, start: int, stop: int) -> list[np.ndarray]:
+        return self.at(np.arange(start, stop))
+
+    def at(self, numbers: np.ndarray) -> list[np.ndarray]:
         # A short block is filled up with its last point, which raises no error of its own.
-        numbers = np.minimum(np.arange(start, start + self.block), stop - 1).reshape(self._shape)
-        leaves = jax.tree.leaves(self._points.take(numbers))
+        padded = np.pad(numbers, (0, self.block - len(numbers)), "edge").reshape(self._shape)
+        leaves = jax.tree.leaves(self._points.take(padded))
         inputs = [leaf.astype(t, copy=False) for leaf, t in zip(leaves, self._types, strict=True)]
         # JAX's precision is set for each thread.
         with jax.enable_x64(self._x64):
             outputs = [np.asarray(out) for out in self._compiled(inputs, self._numbers)]
-        return [out.reshape(self.block, *out.shape[2:])[: stop - start] for out in outputs]
+        return [out.reshape(self.block, *out.shape[2:])[: len(numbers)] for out in outputs]
 
 
 @functools.lru_cache(maxsize=32)

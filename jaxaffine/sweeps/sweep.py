@@ -21,6 +21,7 @@ from .failure import quiet_callbacks, raise_at_point
 from .fingerprint import fingerprint
 from .kernel import Runner, trace_kernel
 from .points import as_points
+from .upgrade import confirm
 
 if TYPE_CHECKING:
     import xarray
@@ -73,6 +74,7 @@ def sweep(
         points = as_points(grid)
         total, kernel = len(points), trace_kernel(fn, points)
         results = [np.empty((total, *each.shape), each.dtype) for each in kernel.fields.values()]
+        named = dict(zip(kernel.fields, results, strict=True))
         identity = fingerprint(kernel, points) if checkpoint is not None or host_count > 1 else {}
         folder = None if checkpoint is None else Checkpoint(checkpoint, identity)
         run = Runner(kernel, points, devices, width, math.ceil(total / host_count))
@@ -90,9 +92,11 @@ def sweep(
 
     with hosts.together(), quiet_callbacks():
         done = np.zeros(total, bool)
-        for start, stop, arrays in () if folder is None else folder.load(len(results)):
+        for start, stop, arrays in () if folder is None else folder.load([*kernel.fields.values()]):
             keep(start, stop, arrays)
             done[start:stop] = True
+        if folder is not None and folder.is_foreign:
+            confirm(folder.path, run, named, done)
         starts = range(host * run.block, total, host_count * run.block)
         blocks = [(start, min(start + run.block, total)) for start in starts]
         left = [(start, stop) for start, stop in blocks if not done[start:stop].all()]
@@ -105,7 +109,7 @@ def sweep(
 
     if host_count > 1:
         hosts.gather(results, run.block)
-    return as_dataset(dict(zip(kernel.fields, results, strict=True)), points)
+    return as_dataset(named, points)
 
 
 def _run_in_order(

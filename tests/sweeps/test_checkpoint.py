@@ -1,4 +1,6 @@
 import json
+import shutil
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -6,6 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import jaxaffine as ja
 from jaxaffine.sweeps import sweep
 
 GRID = {"x": np.arange(40.0)}
@@ -72,3 +75,30 @@ def test_other_files_and_other_versions_are_refused(tmp_path):
     for folder, message in refusals.items():
         with pytest.raises(ValueError, match=message):
             sweep(scaled(), GRID, checkpoint=folder)
+
+
+def spreads(folder, rate=0.1):
+    def spread(high):
+        model, claim = (
+            ja.BlackScholes(vol=(0.15, high), rate=rate),
+            ja.Call(90, 1) - ja.Call(110, 1),
+        )
+        return ja.price(model, claim, 100, method=ja.PDE(nodes=120, steps=32))
+
+    grid = {"high": [0.2, 0.25, 0.3, 0.35]}
+    return sweep(spread, grid, chunk_size=1, checkpoint=folder, devices=jax.devices()[:1])
+
+
+def test_a_folder_from_the_first_release_resumes(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "version_1", tmp_path / "run")
+    before = {file: file.read_bytes() for file in folder.iterdir()}
+    with pytest.raises(ValueError, match="'lower' are not what fn gives now"):
+        spreads(folder, rate=0.11)
+    with pytest.raises(ValueError, match="other shapes"):
+        sweep(lambda high: high, {"high": [0.2, 0.25, 0.3, 0.35]}, checkpoint=folder)
+    assert {file: file.read_bytes() for file in folder.iterdir()} == before
+    with pytest.warns(UserWarning, match="Its points are kept"):
+        result = spreads(folder)
+    with np.load(folder / "points-1-2.npz") as stored:
+        assert result.lower[1] == stored["arr_0"][0]
+    assert np.all(np.diff(result.upper) > 0) and (folder / "points-3-4.npz").exists()
