@@ -19,6 +19,9 @@ from .mesh import Axis
 from .payments import exercise_value
 from .tridiagonal import shift, solve_tridiagonal
 
+# Without a barrier, XLA works out a field again inside every kernel that uses it.
+_once = jax.lax.optimization_barrier
+
 
 class Equation(NamedTuple):
     """For the values at `start`, given the `latest` at `end` and their `change` over the step
@@ -26,6 +29,7 @@ class Equation(NamedTuple):
 
     problem: Problem
     axes: list[Axis]
+    stencils: list[Stencil]
     landings: Array | None
     latest: Field
     change: Field
@@ -40,20 +44,20 @@ def improve(equation: Equation, values: Field, monotone: bool, *, held: bool = F
 
     With `held`, `values` are taken as the solution and only the residual is differentiated.
     """
-    problem, axes, landings, latest, change, ratio, start, end, rate = equation
-    grid = Grid.at(axes, start)
+    problem, axes, stencils, landings, latest, change, ratio, start, end, rate = equation
+    grid = Grid.at(axes, start, stencils)
     chosen = _worst_case(problem, grid, start, values, landings)
     gain = grid.map(lambda state, own: problem.flow(start, state, own, (start + end) / 2), chosen)
 
     couplings, shocks = [], []
     for stencil, velocity in zip(grid.stencils, grid.velocities, strict=True):
         axis = stencil.axis
-        drift, variance = chosen.drift[axis] - velocity, chosen.covariance[axis, axis]
+        drift, variance = chosen.drift[axis] - velocity, _once(chosen.covariance[axis, axis])
         added, shock = _limiter(*frozen((equation, stencil, drift, variance, values)), monotone)
-        down, up = _couplings(stencil, drift, variance + added)
+        down, up = _once(_couplings(stencil, drift, variance + added))
         gain += down * (shift(values, axis, 1) - values) + up * (shift(values, axis, -1) - values)
         couplings.append((down, up))
-        shocks.append(shock)
+        shocks.append(_once(shock))
     for one, other in itertools.combinations(grid.stencils, 2):
         cross = chosen.covariance[one.axis, other.axis] * one.delta(other.delta(values))
         gain += jnp.where(one.inside & other.inside, cross, 0)
@@ -121,11 +125,11 @@ def _contrast(one: Field, other: Field) -> Field:
 def _couplings(stencil: Stencil, drift: Field, variance: Field) -> tuple[Field, Field]:
     """The rates at which a node feels its lower and its upper neighbour."""
     left, right = stencil.left, stencil.right
-    down = (variance - drift * right) * (1 / (left * (left + right)))
-    up = (variance + drift * left) * (1 / (right * (left + right)))
+    down = (variance - drift * right) * (stencil.per_left * stencil.per_span)
+    up = (variance + drift * left) * (stencil.per_right * stencil.per_span)
     # On the edge the price is linear, and only a drift that points inwards is felt.
-    down = jnp.where(stencil.last, jnp.where(drift < 0, -drift, 0) * (1 / left), down)
-    up = jnp.where(stencil.first, jnp.where(drift >= 0, drift, 0) * (1 / right), up)
+    down = jnp.where(stencil.last, jnp.where(drift < 0, -drift, 0) * stencil.per_left, down)
+    up = jnp.where(stencil.first, jnp.where(drift >= 0, drift, 0) * stencil.per_right, up)
     return jnp.where(stencil.first, 0, down), jnp.where(stencil.last, 0, up)
 
 

@@ -4,9 +4,9 @@ import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...core.inputs import Scalar
@@ -18,32 +18,54 @@ from .tridiagonal import shift
 Field: TypeAlias = Float[Array, "*nodes"]
 
 
-class Stencil(NamedTuple):
-    """The gaps to each node's neighbours along one axis, shaped to broadcast over the grid."""
+class Stencil(eqx.Module):
+    """The gaps to each node's neighbours along one axis, shaped to broadcast over the grid.
 
-    axis: int
+    It keeps the reciprocals of both gaps and of their sum, so that a time step divides by none.
+    """
+
+    axis: int = eqx.field(static=True)
     left: Field
     right: Field
+    per_left: Field
+    per_right: Field
+    per_span: Field
     first: Bool[Array, "*nodes"]
     last: Bool[Array, "*nodes"]
 
+    def stretched(self, factor: Scalar) -> "Stencil":
+        gaps = (factor * gap for gap in (self.left, self.right))
+        inverses = (each * (1 / factor) for each in (self.per_left, self.per_right, self.per_span))
+        return Stencil(self.axis, *gaps, *inverses, self.first, self.last)
+
     def slopes(self, values: Field) -> tuple[Field, Field]:
         """Towards each neighbour. A node on the edge has the one slope twice."""
-        left = (values - shift(values, self.axis, 1)) * (1 / self.left)
-        right = (shift(values, self.axis, -1) - values) * (1 / self.right)
+        left = (values - shift(values, self.axis, 1)) * self.per_left
+        right = (shift(values, self.axis, -1) - values) * self.per_right
         return jnp.where(self.first, right, left), jnp.where(self.last, left, right)
 
     def delta(self, values: Field) -> Field:
         left, right = self.slopes(values)
-        return left + (right - left) * (self.left / (self.left + self.right))
+        return left + (right - left) * self.left * self.per_span
 
     def gamma(self, values: Field) -> Field:
         left, right = self.slopes(values)
-        return (right - left) * (2 / (self.left + self.right))
+        return 2 * (right - left) * self.per_span
 
     @property
     def inside(self) -> Bool[Array, "*nodes"]:
         return ~(self.first | self.last)
+
+
+def stencils_today(axes: list[Axis]) -> list[Stencil]:
+    def along(index: int, axis: Axis) -> Stencil:
+        gaps, place = axis.gaps, jnp.arange(len(axis.nodes))
+        left, right = jnp.concatenate([gaps[:1], gaps]), jnp.concatenate([gaps, gaps[-1:]])
+        parts = left, right, 1 / left, 1 / right, 1 / (left + right), place == 0, axis.last <= place
+        shape = [-1 if other == index else 1 for other in range(len(axes))]
+        return Stencil(index, *(part.reshape(shape) for part in parts))
+
+    return list(itertools.starmap(along, enumerate(axes)))
 
 
 class Grid(NamedTuple):
@@ -54,16 +76,11 @@ class Grid(NamedTuple):
     stencils: list[Stencil]
 
     @staticmethod
-    def at(axes: list[Axis], time: Scalar) -> "Grid":
+    def at(axes: list[Axis], time: Scalar, today: list[Stencil] | None = None) -> "Grid":
         levels, velocities, stencils = [], [], []
-        for index, axis in enumerate(axes):
-            shape = [-1 if other == index else 1 for other in range(len(axes))]
-            growth = jnp.exp(axis.growth * time)
-            gaps, place = axis.gaps, np.arange(len(axis.nodes)).reshape(shape)
-            left, right = jnp.concatenate([gaps[:1], gaps]), jnp.concatenate([gaps, gaps[-1:]])
-            left, right = (growth * side.reshape(shape) for side in (left, right))
-            first, last = jnp.asarray(place == 0), axis.last <= place
-            stencils.append(Stencil(index, left, right, first, last))
+        for axis, stencil in zip(axes, today or stencils_today(axes), strict=True):
+            growth, shape = jnp.exp(axis.growth * time), stencil.left.shape
+            stencils.append(stencil.stretched(growth))
             levels.append(axis.at(time).reshape(shape))
             velocities.append((axis.growth * growth * axis.nodes + axis.velocity).reshape(shape))
         return Grid(jnp.stack(jnp.broadcast_arrays(*levels)), velocities, stencils)
@@ -80,7 +97,7 @@ class Grid(NamedTuple):
             gammas[own.axis, own.axis] = own.gamma(values)
             if favour_noise:
                 size = jnp.abs(values) + jnp.abs(deltas[own.axis] * self.states[own.axis])
-                gammas[own.axis, own.axis] += size * (8 * epsilon() / (own.left * own.right))
+                gammas[own.axis, own.axis] += size * (8 * epsilon() * own.per_left * own.per_right)
         for one, other in itertools.combinations(self.stencils, 2):
             cross = jnp.where(one.inside & other.inside, one.delta(deltas[other.axis]), 0)
             gammas[one.axis, other.axis] = gammas[other.axis, one.axis] = cross

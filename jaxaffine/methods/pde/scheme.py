@@ -15,7 +15,7 @@ from ...core.numerics import epsilon, frozen, safe_divide, with_tangent
 from ..base import Problem
 from ..timeline import Steps, Timeline
 from .equation import Equation, improve
-from .grid import Field, Grid
+from .grid import Field, Grid, stencils_today
 from .jumps import landing_weights
 from .mesh import REFINEMENT, Axis
 from .payments import exercise_value, exercised, payments
@@ -56,6 +56,8 @@ def march(
             levels[problem.jumping_factor]
         )
 
+    stacks = levels, jax.vmap(stencils_today)(levels), landings
+
     counts = scheme.timeline.total * np.array(scheme.refinements)
     level = np.repeat(np.arange(len(counts)), counts)
     begins = np.append(np.diff(level) != 0, True)
@@ -71,18 +73,17 @@ def march(
 
     def step(carry: tuple[Field, Field, Array], inputs: tuple) -> tuple[tuple, tuple | None]:
         (latest, older, results), (own, ratio, discount, level, begins) = carry, inputs
-        axes, landing = jax.tree.map(lambda stacked: stacked[level], (levels, landings))
+        axes, stencils, landing = jax.tree.map(lambda stacked: stacked[level], stacks)
         latest = jnp.where(begins, 0, latest) + jnp.where(own.closes, paid[level, own.period], 0)
         if exercise is not None and exercise.dates is not None:
-            grid = Grid.at(axes, own.end)
+            grid = Grid.at(axes, own.end, stencils)
             allowed = own.closes & (exercise.dates == own.end).any() & ~begins
             taken = exercised(latest, exercise_value(problem, grid), exercise.holder, grid)
             latest = jnp.where(allowed, taken, latest)
         at_end = latest
         latest, change = discount * latest, jnp.where(ratio > 0, discount * (latest - older), 0)
-        equation = Equation(
-            problem, axes, landing, latest, change, ratio, own.start, own.end, scheme.rate
-        )
+        times = ratio, own.start, own.end
+        equation = Equation(problem, axes, stencils, landing, latest, change, *times, scheme.rate)
         values = (_converge if direct else _iterate)(equation, scheme.monotone)
         return (values, latest, results.at[level].set(values)), (values, at_end) if keep else None
 
