@@ -18,7 +18,7 @@ from .harness import compare, measure, report, seconds
 
 AIM, DAYS = 1e-4, 91
 MODEL = ja.BlackScholes(vol=(0.15, 0.25), rate=0.1)
-SIZES = [(80, 24), (120, 32), (160, 40), (200, 48), (240, 64), (320, 96)]
+SIZES = [(80, 24), (120, 32), (160, 48), (176, 64), (192, 72), (208, 80), (320, 96)]
 
 
 def butterfly(wing: Any = 10) -> Any:

@@ -68,7 +68,7 @@ def main() -> None:
 
     # Each side takes its first grid that meets the aim on a sample of the sweep.
     exact = butterflies(960, 288, stride=33)()
-    sizes = [(240, 64), (320, 96), (480, 128)]
+    sizes = [(176, 64), (192, 72), (208, 80), (240, 88), (320, 96), (480, 128)]
     size = next(s for s in sizes if np.abs(butterflies(*s, 33)() - exact).max() <= AIM)
     own = measure(butterflies(*size), repeats=1)
     report(f"10,000 butterflies, nodes and steps {size}", own)

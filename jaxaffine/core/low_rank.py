@@ -2,7 +2,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .inputs import Matrix, Vector
+from .inputs import Vector
 from .numerics import sum_rows
 
 
@@ -24,15 +24,9 @@ class LowRank(eqx.Module):
     def diagonal(self) -> Vector:
         # Take the order of sums that keeps less for each element of a batch.
         if len(self.slopes) ** 2 > len(self.weights):
-            return self.own + jnp.sum(self.weights[:, None] * self._loadings**2, axis=0)
+            loadings = jnp.einsum("rfs,fs->rs", self.directions, self.slopes)
+            return self.own + self.weights @ loadings**2
         pairs = jnp.tensordot(
             self.weights, self.directions[:, None] * self.directions[:, :, None], 1
         )
         return self.own + sum_rows(sum_rows(pairs * self.slopes[:, None]) * self.slopes)
-
-    def dense(self) -> Matrix:
-        return jnp.diag(self.own) + (self._loadings.T * self.weights) @ self._loadings
-
-    @property
-    def _loadings(self) -> Float[Array, "rank size"]:
-        return sum_rows(jnp.swapaxes(self.directions * self.slopes, 0, 1))

@@ -63,20 +63,24 @@ class Network(eqx.Module):
 
     def control(self, simulation: Simulation) -> Control:
         def derivatives(time: Scalar, state: Vector, memories: Memories) -> Derivatives:
-            features, units = self._layers(simulation, time, state, memories)
-            # Each feature follows one factor and each unit one level, so no Jacobian is needed.
-            seen, slopes, bends = _expand(features, state)
-            values, rises, weights = _expand(units, self.ridges.levels(seen))
-            directions = self.ridges.directions.reshape(len(values), -1, len(state)) / len(seen)
-            slopes, bends = slopes.reshape(-1, len(state)), bends.reshape(-1, len(state))
-            pull = jnp.tensordot(rises, directions, 1)
-            gamma = LowRank(sum_rows(pull * bends), weights, directions, slopes)
-            value, delta = self.base + values.sum(), sum_rows(pull * slopes)
             price = self.value(simulation, time, state, memories)
             jumps = simulation.problem.jump_outcomes(price, state)
-            return Derivatives(value, delta, gamma.dense(), jumps)._with_factored(gamma)
+            full = Derivatives(*jax.value_and_grad(price)(state), jax.hessian(price)(state), jumps)
+            # The compiler drops whichever form of gamma the model does not read.
+            return full._with_factored(self._gamma(simulation, time, state, memories))
 
         return derivatives
+
+    def _gamma(
+        self, simulation: Simulation, time: Scalar, state: Vector, memories: Memories
+    ) -> LowRank:
+        """Each feature follows one factor and each unit one level, so no Jacobian is needed."""
+        features, units = self._layers(simulation, time, state, memories)
+        seen, slopes, bends = (part.reshape(-1, len(state)) for part in _expand(features, state))
+        _, rises, weights = _expand(units, self.ridges.levels(seen.ravel()))
+        directions = self.ridges.directions.reshape(-1, *seen.shape) / seen.size
+        own = sum_rows(jnp.tensordot(rises, directions, 1) * bends)
+        return LowRank(own, weights, directions, slopes)
 
     def _layers(
         self, simulation: Simulation, time: Scalar, state: Vector, memories: Memories
