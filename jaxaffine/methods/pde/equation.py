@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, Float
 
 from ...core.inputs import Scalar
@@ -57,7 +58,7 @@ def improve(equation: Equation, values: Field, monotone: bool, *, held: bool = F
         down, up = _once(_couplings(stencil, drift, variance + added))
         gain += down * (shift(values, axis, 1) - values) + up * (shift(values, axis, -1) - values)
         couplings.append((down, up))
-        shocks.append(_once(shock))
+        shocks.append(shock)
     for one, other in itertools.combinations(grid.stencils, 2):
         cross = chosen.covariance[one.axis, other.axis] * one.delta(other.delta(values))
         gain += jnp.where(one.inside & other.inside, cross, 0)
@@ -109,11 +110,16 @@ def _limiter(
     missing = jnp.maximum(needed - variance, 0)
     if full:
         return missing, jnp.zeros(())
-    in_space = _contrast(*stencil.slopes(values)) ** 2
-    in_time = _contrast(values - equation.latest, equation.ratio * equation.change)
-    # Exactly zero where the solution is smooth, or its switching would pass for curvature.
-    shock = jnp.clip(5 * in_time - 0.5, 0, 1) * jnp.minimum(30 * in_space, 1)
-    return missing * jnp.minimum(4 * in_space, 1), shock * safe_divide(missing, needed)
+
+    def limit() -> tuple[Field, Field]:
+        in_space = _contrast(*stencil.slopes(values)) ** 2
+        in_time = _contrast(values - equation.latest, equation.ratio * equation.change)
+        # Exactly zero where the solution is smooth, or its switching would pass for curvature.
+        shock = jnp.clip(5 * in_time - 0.5, 0, 1) * jnp.minimum(30 * in_space, 1)
+        return missing * jnp.minimum(4 * in_space, 1), shock * safe_divide(missing, needed)
+
+    # Mostly nothing is missing in the whole batch, and then both results are zero.
+    return jax.lax.cond(unvmap_any(missing.max() > 0), limit, lambda: (missing, missing))
 
 
 def _contrast(one: Field, other: Field) -> Field:
