@@ -34,9 +34,9 @@ class Stencil(eqx.Module):
     last: Bool[Array, "*nodes"]
 
     def stretched(self, factor: Scalar) -> "Stencil":
-        gaps = (factor * gap for gap in (self.left, self.right))
-        inverses = (each * (1 / factor) for each in (self.per_left, self.per_right, self.per_span))
-        return Stencil(self.axis, *gaps, *inverses, self.first, self.last)
+        left, right, shrink = factor * self.left, factor * self.right, 1 / factor
+        inverses = shrink * self.per_left, shrink * self.per_right, shrink * self.per_span
+        return Stencil(self.axis, left, right, *inverses, self.first, self.last)
 
     def slopes(self, values: Field) -> tuple[Field, Field]:
         """Towards each neighbour. A node on the edge has the one slope twice."""
