@@ -28,6 +28,7 @@ class SurfacePoint(AbstractResult):
     """One bound at a time and state, with the `drift` and `covariance` that attain it there.
 
     `error` is the gap to a grid of half the size, which is about three times the grid's own.
+    Beyond the grid the value goes on in a straight line, and `error` is infinite.
     """
 
     value: Float[Array, "*batch"]
@@ -58,7 +59,7 @@ class BoundSurface(eqx.Module):
         price, error = surface(time, state, points=4)
         jumps = problem.jump_outcomes(lambda landed: surface(time, landed)[0].value, state)
         alive = ~jnp.asarray(problem.is_knocked_out(state))
-        price = jax.tree.map(lambda x: jnp.where(alive, x, 0), price)
+        price, error = jax.tree.map(lambda x: jnp.where(alive, x, 0), (price, error))
         return dataclasses.replace(price, jumps=jumps), error
 
     def _checks(self) -> list[Check]:

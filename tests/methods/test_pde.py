@@ -245,6 +245,7 @@ def test_the_whole_solution_is_time_consistent():
     solution, direct = ja.solve(stock(), butterfly(), 100), ja.price(stock(), butterfly(), 100)
     today = solution.upper.at(0, 100)
     assert abs(today.value - direct.upper) < today.error < 3e-3
+    assert solution.upper.at(0, 1e4).error == np.inf
     spots = jnp.linspace(50, 200, 3001)
     halfway = solution.lower.at(0.1, spots)
     claim = ja.European(lambda s: jnp.interp(s, spots, halfway.value), 0.1)
@@ -339,3 +340,11 @@ def test_a_grid_too_large_is_refused_with_its_size():
 def test_a_payoff_that_outgrows_the_domain_is_reported():
     model, claim = ja.Vasicek(b0=0, b1=0, a0=0.25), ja.European(lambda x: jnp.exp(10 * x), 1)
     assert ja.expectation(model, claim, 0, throw=False).status == ja.Status.NOT_CONVERGED
+
+
+def test_a_bound_of_zero_counts_as_converged():
+    # Without noise the rate cannot reach the strike in time.
+    model = ja.Vasicek(b0=(0.05, 0.15), b1=(-1, -0.5), a0=(0, 0.08))
+    bounds = ja.expectation(model, ja.Call(0.5, 1), [-0.5, -0.4], method=ja.PDE())
+    assert np.all(np.abs(bounds.lower) <= bounds.lower_error + 1e-12)
+    assert bounds.lower_error.max() < 1e-6 < 1e-4 < bounds.upper.min()

@@ -20,7 +20,8 @@ from .mesh import Axis
 from .payments import exercise_value
 from .tridiagonal import shift, solve_tridiagonal
 
-# Without a barrier, XLA works out a field again inside every kernel that uses it.
+# Without a barrier, XLA works out a field again inside every kernel that uses it. What
+# `stored` adds for older compilers would cost more to compile here than it saves.
 _once = jax.lax.optimization_barrier
 
 

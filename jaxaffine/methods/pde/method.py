@@ -233,4 +233,7 @@ def _typical_size(scheme: Scheme, values: Array) -> Scalar:
         count = len(axis.nodes)
         offsets = jnp.arange(count) - jnp.sum(axis.nodes < problem.state[stencil.axis])
         near &= (jnp.abs(offsets) < count // 3).reshape(stencil.left.shape)
-    return jnp.abs(values).mean(where=near) + exercise_value(problem, grid).std(where=near) / 2
+    paid = exercise_value(problem, grid)
+    # A bound that is zero all around is judged by what the claim pays further out.
+    floor = 2e-4 * jnp.minimum(paid.std(), 1)
+    return jnp.abs(values).mean(where=near) + paid.std(where=near) / 2 + floor

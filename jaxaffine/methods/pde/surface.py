@@ -45,7 +45,7 @@ class Surface(eqx.Module):
     def __call__(self, time: Scalar, state: Vector, points: int = 2) -> tuple[Derivatives, Scalar]:
         """The price and its error. A payment dated `time` is already made, except at maturity.
 
-        Beyond the grid the price goes on in a straight line.
+        Beyond the grid the price goes on in a straight line, and nothing bounds its error.
         """
         step = jnp.clip(jnp.sum(self.times[:, 0] <= time) - 1, 0, None)
         start, end = self.times[step]
@@ -56,4 +56,6 @@ class Surface(eqx.Module):
         packed, size = interpolate(nodes, table, inside, points=points), len(nodes)
         delta, gamma = packed[1 : 1 + size], packed[1 + size : -1].reshape(size, size)
         value = packed[0] + jnp.sum(delta * (state - inside))
-        return Derivatives(value, delta, gamma), jnp.abs(packed[-1])
+        return Derivatives(value, delta, gamma), jnp.where(
+            (state == inside).all(), jnp.abs(packed[-1]), jnp.inf
+        )
