@@ -2,7 +2,8 @@
 
     python -m experiments.benchmarks [NAME ...]
 
-Each benchmark has a process of its own, so that its peak memory and first calls are its own.
+Each benchmark has a process of its own and no compilation cache on disk, so that its peak memory
+and first calls are its own.
 """
 
 import os
@@ -22,6 +23,7 @@ print(
     f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, "
     f"JAX {jax.__version__}, QuantLib {QuantLib.__version__}"
 )
+os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
 for name in sys.argv[1:] or NAMES:
     print(f"\n{name}", flush=True)
     subprocess.run([sys.executable, "-m", f"{__package__}.{name}"], check=True)

@@ -1,6 +1,6 @@
 """The cohort contract, 1,000 lives over 30 years, against the same recursion in NumPy.
 
-    python -m experiments.benchmarks.cohort [--lives 1000] [--periods 30] [--repeats 3]
+    python -m experiments.benchmarks.cohort [--lives 1000] [--periods 30] [--repeats 5]
 
 NumPy gets the same lattice, skips the same negligible numbers of deaths (with a window cut to fit
 each period exactly), and works in blocks that stay in the cache. The exponential principle adds
@@ -9,18 +9,15 @@ over independent lives, so the library follows only one: that row compares two a
 
 import argparse
 import functools
-import resource
-import sys
-import time
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.stats import binom
 
 from jaxaffine import actuarial
+
+from .harness import compare, measure, peak_megabytes, report
 
 FUND, GUARANTEE, CAP, VOL, RATE, NODES = 100.0, 100.0, 1000.0, 0.2, 0.02, 96
 WEIGHT, AVERSION, TOLERANCE, TAIL = 0.15, 1e-3, 1e3, 0.05
@@ -102,23 +99,13 @@ def in_numpy(rule: Rule, negligible: float, lives: int, mortality: np.ndarray) -
     return float(values[-1, NODES // 2])
 
 
-def best_time(run: Callable[[], Any], repeats: int) -> tuple[float, float]:
-    seconds, value = [], 0.0
-    for _ in range(repeats):
-        start = time.perf_counter()
-        value = float(run())
-        seconds.append(time.perf_counter() - start)
-    return min(seconds), value
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--lives", type=int, default=1000)
     parser.add_argument("--periods", type=int, default=30)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--only", help="part of a principle's name")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
 
     # Gompertz mortality, from 0.2% a year to 2.7% after thirty.
     mortality = 0.002 * np.exp(0.09 * np.arange(options.periods))
@@ -133,22 +120,18 @@ def main() -> None:
         (actuarial.MeanVariance(AVERSION), mean_variance, 2 * digit),
         (actuarial.Exponential(TOLERANCE), exponential, digit),
     ]
-    print(f"{'principle':20}{'value':>14}{'first':>8}{'JAX':>8}{'NumPy':>8}{'ratio':>7}{'gap':>9}")
     for principle, rule, negligible in cases:
         name = type(principle).__name__
         if options.only and options.only not in name:
             continue
         market = {"fund": FUND, "vol": VOL, "rate": RATE, "mortality": mortality, "nodes": NODES}
         ours = functools.partial(actuarial.cohort_value, principle, contract, **market)
-        first, _ = best_time(ours, 1)
-        fast, value = best_time(ours, options.repeats)
         theirs = functools.partial(in_numpy, rule, negligible, options.lives, mortality)
-        slow, check = best_time(theirs, options.repeats)
-        times = f"{first:7.2f}s{fast:7.3f}s{slow:7.2f}s"
-        print(f"{name:20}{value:14.4f}{times}{slow / fast:7.1f}{abs(value / check - 1):9.0e}")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabyte = 2**20 if sys.platform == "darwin" else 2**10
-    print(f"Peak memory of the process: {peak / megabyte:.0f} MB")
+        own, peer = measure(ours, options.repeats), measure(theirs, options.repeats)
+        report(f"{name}: jaxaffine, value {own.result:.4f}", own)
+        report(f"{name}: NumPy, relative gap {abs(own.result / peer.result - 1):.0e}", peer)
+        compare(name, own.median, peer.median, 5)
+    report("peak memory", f"{peak_megabytes():.0f} MB")
 
 
 if __name__ == "__main__":

@@ -2,19 +2,18 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 import QuantLib as ql
 from matplotlib.figure import Figure
 
 import jaxaffine as ja
 from tests import oracles
 
-from .harness import compare, measure, report, seconds
+from .harness import compare, measure, report
+from .trials import Trial, cheapest, trial
 
 AIM, DAYS = 1e-4, 91
 MODEL = ja.BlackScholes(vol=(0.15, 0.25), rate=0.1)
@@ -31,23 +30,7 @@ def bounds(model: Any, claim: Any, nodes: int, steps: int) -> jax.Array:
     return jax.numpy.stack([result.lower, result.upper])
 
 
-def cheapest(trials: Sequence[tuple[float, float, Any]], aim: float) -> tuple[float, float, Any]:
-    """Of (time, error, size), the fastest that meets the aim along with every finer grid."""
-
-    def holds(size: Any) -> bool:
-        return all(error <= aim for _, error, other in trials if np.all(np.array(other) >= size))
-
-    return min(trial for trial in trials if holds(trial[2]))
-
-
-def trial(
-    run: Callable[[], Any], exact: Any, size: Any, repeats: int = 9
-) -> tuple[float, float, Any]:
-    timing = measure(run, repeats)
-    return timing.median, float(np.abs(timing.result - exact).max()), size
-
-
-def quantlib_trials() -> list[tuple[float, float, Any]]:
+def quantlib_trials() -> list[Trial]:
     process, exact = oracles.stock(100, 0.25, 0.1), oracles.black(100, 100, DAYS / 365, 0.25, 0.1)
 
     def call(nodes: int, steps: int) -> float:
@@ -66,12 +49,12 @@ def main() -> None:
     ours = [trial(lambda s=s: bounds(MODEL, claim, *s), exact, s, 31) for s in SIZES]
     theirs = quantlib_trials()
     own, peer = cheapest(ours, AIM), cheapest(theirs, AIM)
-    for name, (time, error, size) in (("jaxaffine, two bounds", own), ("QuantLib, one call", peer)):
-        report(f"{name}, nodes and steps {size}", f"{seconds(time)}, error {error:.1e}")
-    compare("at an error of 1e-4", own[0], peer[0], 2)
+    report(f"jaxaffine, two bounds, nodes and steps {own.size}", own)
+    report(f"QuantLib, one call, nodes and steps {peer.size}", peer)
+    compare("at an error of 1e-4", own.time, peer.time, 2)
 
     slopes = jax.jit(jax.grad(lambda *both: bounds(*both, 320, 96).sum(), (0, 1)))
-    gradient = measure(lambda: slopes(MODEL, claim)).median / ours[-1][0]
+    gradient = measure(lambda: slopes(MODEL, claim)).median / ours[-1].time
     report("gradient in every parameter, in prices", f"{gradient:.2f} (aim at most 4)")
 
     def memory(*size: int) -> int:
@@ -79,7 +62,7 @@ def main() -> None:
         return analysis.temp_size_in_bytes
 
     for name, size in (("nodes", (3200, 96)), ("steps", (320, 960))):
-        time = measure(lambda size=size: bounds(MODEL, claim, *size)).median / ours[-1][0]
+        time = measure(lambda size=size: bounds(MODEL, claim, *size)).median / ours[-1].time
         report(
             f"ten times the {name}",
             f"time x {time:.1f}, memory x {memory(*size) / memory(320, 96):.1f}",
@@ -91,7 +74,7 @@ def main() -> None:
         ("jaxaffine: two bounds of a butterfly", ours),
         ("QuantLib: one call", theirs),
     ):
-        ax.loglog([1e3 * t[0] for t in trials], [t[1] for t in trials], "o", label=name)
+        ax.loglog([1e3 * t.time for t in trials], [t.error for t in trials], "o", label=name)
     ax.set(xlabel="milliseconds", ylabel="absolute error")
     ax.legend()
     (folder := Path(__file__).parents[1] / "output").mkdir(exist_ok=True)

@@ -34,6 +34,8 @@ def measure(run: Callable[[], Any], repeats: int = 9) -> Timing:
         result = jax.block_until_ready(run())
         return time.perf_counter() - start, result
 
+    # A search for settings, or a reference value, may have compiled `run` already.
+    jax.clear_caches()
     first, result = timed()
     busy = time.process_time()
     times = [timed()[0] for _ in range(repeats)]

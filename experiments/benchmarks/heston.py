@@ -11,8 +11,8 @@ import QuantLib as ql
 import jaxaffine as ja
 from tests import oracles
 
-from .grid import cheapest, trial
-from .harness import compare, measure, report, seconds
+from .harness import compare, measure, report
+from .trials import cheapest, trial
 
 STRIKES, DAYS = np.linspace(60, 160, 50), np.geomspace(14, 1825, 20).round()
 
@@ -43,9 +43,9 @@ def surface() -> None:
         trial(functools.partial(quantlib, n), exact, n, 3) for n in (32, 48, 64, 96, 144, 192)
     ]
     own, best = cheapest(ours, 1e-6), cheapest(theirs, 1e-6)
-    for name, (time, error, nodes) in (("jaxaffine", own), ("QuantLib", best)):
-        report(f"1,000 options: {name}, {nodes} nodes", f"{seconds(time)}, error {error:.1e}")
-    compare("to 1e-8 of spot", own[0], best[0], 10)
+    report(f"1,000 options: jaxaffine, {own.size} nodes", own)
+    report(f"1,000 options: QuantLib, {best.size} nodes", best)
+    compare("to 1e-8 of spot", own.time, best.time, 10)
 
 
 def bound() -> None:
@@ -69,9 +69,9 @@ def bound() -> None:
     analytic = oracles.european(100.0, 365, ql.AnalyticHestonEngine(corner))
     grids = itertools.product((10, 20, 40), (50, 100, 150, 200), (15, 25, 40))
     peer = cheapest([trial(functools.partial(call, *s), analytic, s, 3) for s in grids], 2e-3)
-    for name, (time, error, size) in (("jaxaffine, one bound", own), ("QuantLib, one model", peer)):
-        report(f"{name}, grid {size}", f"{seconds(time)}, error {error:.1e}")
-    compare("at an error of 2e-3", own[0], peer[0], 0.5)
+    report(f"jaxaffine, one bound, grid {own.size}", own)
+    report(f"QuantLib, one model, grid {peer.size}", peer)
+    compare("at an error of 2e-3", own.time, peer.time, 0.5)
     report(
         "default settings, both bounds",
         measure(lambda: ja.price(model, ja.Call(100, 1), [100, 0.04])),

@@ -10,8 +10,9 @@ import numpy as np
 
 import jaxaffine as ja
 
-from .grid import AIM, butterfly, cheapest, quantlib_trials
+from .grid import AIM, butterfly, quantlib_trials
 from .harness import compare, measure, peak_megabytes, report, seconds
+from .trials import cheapest
 
 HIGHS, WINGS = np.linspace(0.2, 0.3, 100), np.linspace(8, 12, 100)
 COUNT = len(HIGHS) * len(WINGS)
@@ -84,7 +85,7 @@ def main() -> None:
     peer = measure(lambda: numba_grid.butterflies(*cases(1), unit), repeats=3)
     report(f"the same in threaded Numba, nodes and steps {(12 * unit, 4 * unit)}", peer)
     compare("against Numba", own.median, peer.median, 2)
-    call = cheapest(quantlib_trials(), AIM)[0]
+    call = cheapest(quantlib_trials(), AIM).time
     compare(f"each against one QuantLib call of {seconds(call)}", own.median / COUNT, call, 10)
     if hasattr(os, "sched_setaffinity"):
         compare("every core against one", own.median, on_one_core(*size), 1.6)
