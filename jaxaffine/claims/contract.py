@@ -152,3 +152,14 @@ class Contract(eqx.Module):
             for weight, leg in self.terms
             if leg._is_stream
         )
+
+    def stream_gains(self, time: Scalar, state: Array, hazard: ArrayLike) -> Float[Array, " dates"]:
+        """What putting off each date adds a year to a stream that starts or ends on it."""
+        return jnp.concatenate(
+            [
+                weight * leg._flow(time, state, hazard) * jnp.array([-1, 1])
+                if leg._is_stream
+                else jnp.zeros(len(leg._dates))
+                for weight, leg in self.terms
+            ]
+        )

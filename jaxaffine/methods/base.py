@@ -12,13 +12,15 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..claims.contract import Contract
 from ..core.inputs import Scalar, Vector
-from ..core.numerics import with_tangent
+from ..core.numerics import frozen, with_tangent
 from ..core.status import Check
 from ..models import AbstractModel, Derivatives, Dynamics, Outcomes
 
 # Small enough to leave a smooth control at rest, and still decide a switching one.
 NUDGE = 1e-12
 BINS = 32
+# A bare payoff is cheap to evaluate, and may pay only in the tail of a jump.
+_PAYOFF_BINS = 2048
 
 
 class Problem(eqx.Module):
@@ -87,14 +89,16 @@ class Problem(eqx.Module):
             outcomes = Outcomes(NUDGE**0.5 * felt[None], jnp.ones(1))
         return Derivatives(jnp.zeros(()), NUDGE * slopes, NUDGE * jnp.diag(curvatures), outcomes)
 
-    def jump_outcomes(self, value: Callable[[Vector], Scalar], state: Vector) -> Outcomes | None:
+    def jump_outcomes(
+        self, value: Callable[[Vector], Array], state: Vector, bins: int = BINS
+    ) -> Outcomes | None:
         """What a jump from `state` does to `value`, in equally likely bins of its size."""
         if (jumps := self.model._jumps) is None:
             return None
         factor = self.jumping_factor
-        landed = jumps.apply(state[factor], jumps.quantile((jnp.arange(BINS) + 0.5) / BINS))
+        landed = jumps.apply(state[factor], jumps.quantile((jnp.arange(bins) + 0.5) / bins))
         after = jax.vmap(lambda level: value(state.at[factor].set(level)))(landed)
-        return Outcomes(after - value(state), jnp.full(BINS, 1 / BINS))
+        return Outcomes(after - value(state), jnp.full(bins, 1 / bins))
 
     @property
     def has_corner(self) -> bool:
@@ -122,29 +126,45 @@ class Problem(eqx.Module):
         hazard = dynamics.hazard + self.listed_rate(time + (during - time) / 256, discounted=False)
         return self.contract.flow(time, self.native(state), hazard, during) - dynamics.penalty
 
+    def generator(self, time: Scalar, chosen: Dynamics, payment: Derivatives) -> Scalar:
+        """What `payment` gains a year by being put off from `time`, under `chosen`, in levels."""
+        rate = chosen.rate + chosen.hazard + self.listed_rate(time)
+        spread = jnp.sum(chosen.covariance * payment.gamma) / 2
+        gain = chosen.drift @ payment.delta + spread - rate * payment.value
+        if (jumps := payment.jumps) is not None:
+            gain += jnp.sum(chosen.intensity * jumps.probabilities * jumps.changes)
+        return gain
+
     def due_today(self, state: Vector) -> Scalar:
         """The payments dated zero, which the grid and the paths leave out."""
         dates = self.contract.dates
-
-        def paid(state: Vector) -> Float[Array, " dates"]:
-            return jnp.where(dates == 0, self.contract.amounts(self.native(state)), 0)
-
-        total = paid(state).sum()
-        decay = jax.lax.stop_gradient(self._decay(paid, state))
-        later = total + jnp.sum(dates * decay)
+        total = jnp.where(dates == 0, self.contract.amounts(self.native(state)), 0).sum()
+        later = total + dates @ frozen(self)._gains_today(jax.lax.stop_gradient(state))
         # Under `vmap` the two must be batched alike; the compiler drops the unused branch.
         return with_tangent(jnp.where(True, total, later), later)
 
-    def _decay(self, paid: Callable[[Vector], Array], state: Vector) -> Array:
-        """How each payment's value would grow if it were put off for an instant."""
-        state, now = jax.lax.stop_gradient(state), jnp.zeros(())
-        value, delta, gamma = paid(state), jax.jacfwd(paid)(state), jax.hessian(paid)(state)
-        jumps = self.shaped_price(0.0, 0.0).jumps
-        total = Derivatives(value.sum(), delta.sum(0), gamma.sum(0), jumps)
+    def _gains_today(self, state: Vector) -> Float[Array, " dates"]:
+        """What each payment dated zero gains a year by being put off."""
+        due, now = self.contract.dates == 0, jnp.zeros(())
+
+        def paid(state: Vector) -> Float[Array, " dates"]:
+            alive = jnp.logical_not(self.is_knocked_out(state))
+            return jnp.where(due & alive, self.contract.amounts(self.native(state)), 0)
+
+        def with_jumps(price: Derivatives, changes: Array | None) -> Derivatives:
+            chances = jnp.full(_PAYOFF_BINS, 1 / _PAYOFF_BINS)
+            return dataclasses.replace(
+                price, jumps=None if changes is None else Outcomes(changes, chances)
+            )
+
+        jumps = self.jump_outcomes(paid, state, _PAYOFF_BINS)
+        each = differentiate(paid, state, order=2), None if jumps is None else jumps.changes.T
+        total = with_jumps(*jax.tree.map(lambda x: x.sum(axis=0), each))
         chosen = self.dynamics(now, state, total).in_levels()
-        rate = chosen.rate + chosen.hazard + self.listed_rate(now)
-        spread = jnp.sum(gamma * chosen.covariance, axis=(1, 2)) / 2
-        return jnp.nan_to_num(delta @ chosen.drift + spread - rate * value)
+        gains = jax.vmap(lambda *own: self.generator(now, chosen, with_jumps(*own)))(*each)
+        hazard = chosen.hazard + self.listed_rate(now, discounted=False)
+        gains += due * self.contract.stream_gains(now, self.native(state), hazard)
+        return jnp.nan_to_num(gains)
 
     def is_knocked_out(self, state: Vector) -> ArrayLike:
         barrier = self.contract.barrier

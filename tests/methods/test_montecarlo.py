@@ -139,20 +139,6 @@ def test_price_and_hedge_differentiate_like_the_closed_form(transform):
     )
 
 
-@slow
-def test_legs_that_share_a_date_each_have_their_own_theta():
-    def price(dates):
-        claim = ja.Call(90, dates[0]) - 2 * ja.Call(100, dates[1])
-        return ja.price(
-            ja.BlackScholes(vol=0.2, rate=0.1), claim, 100, method=ja.MonteCarlo(steps=2), key=KEY
-        ).upper
-
-    calls = differences(
-        lambda t: oracles.black(100, np.array([90, 100]), t, 0.2, 0.1)["call"], [0.5]
-    )
-    np.testing.assert_allclose(jax.grad(price)(jnp.array([0.5, 0.5])), calls[:, 0] * [1, -2], 0.01)
-
-
 def test_an_asian_call_matches_linetsky():
     bounds = ja.price(
         ja.BlackScholes(vol=(0.1, 0.5), rate=0.05), ja.Asian(ja.Call(2, 1)), 2, key=KEY

@@ -17,7 +17,7 @@ MOST_JUMPS = 5
 
 
 class Motion(NamedTuple):
-    """Where the path went. `noise`, `variance` and `velocity` are in logs for a positive factor.
+    """Where the path went. `noise` and `variance` are in logs for a positive factor.
 
     `stations` are two states on the way, with their dynamics, for a trapezoid rule in time.
     """
@@ -25,7 +25,6 @@ class Motion(NamedTuple):
     state: Vector
     noise: Vector
     variance: Vector
-    velocity: Vector
     likelihood: Scalar
     stations: tuple[tuple[Vector, Dynamics], ...]
 
@@ -69,7 +68,7 @@ def move(
             problem, early, shifted(state, velocity * length + noise), length, uniforms, weighted
         )
         stations = (state, early), (after, early)
-        return Motion(after, noise, variance, velocity, likelihood, stations)
+        return Motion(after, noise, variance, likelihood, stations)
     before = shifted(state, velocity * length / 2)
     after = choose(
         coordinates.nonnegative,
@@ -79,9 +78,7 @@ def move(
     after, likelihood = _jump(problem, early, after, length, uniforms, weighted)
     late, velocity, _, _ = look(after)
     stations = (before, early), (after, late)
-    return Motion(
-        shifted(after, velocity * length / 2), noise, variance, velocity, likelihood, stations
-    )
+    return Motion(shifted(after, velocity * length / 2), noise, variance, likelihood, stations)
 
 
 def _kept_positive(mean: Vector, variance: Vector, noise: Vector) -> Vector:

@@ -36,6 +36,15 @@ class Walker(NamedTuple):
     value: Scalar
 
 
+class Lateness(NamedTuple):
+    """What a path's memories and weight gain a year if its last step ends later, and what each
+    date adds to a stream."""
+
+    memories: Memories
+    weight: Scalar
+    streams: Float[Array, " dates"] | None
+
+
 class Simulation(NamedTuple):
     problem: Problem
     coordinates: Coordinates
@@ -57,33 +66,34 @@ class Simulation(NamedTuple):
         draws = (problem.model._jumps is not None) * (1 + MOST_JUMPS)
         draws += contract.is_path_dependent * problem.size
 
-        def advance(carry: tuple[Walker, Array], inputs: tuple) -> tuple[tuple[Walker, Array], Any]:
+        def advance(walker: Walker, inputs: tuple) -> tuple[Walker, Any]:
             step, own, key = inputs
             uniforms = jax.random.uniform(key, (draws, paths), jnp.float32, minval=1e-9)
+            start = walker, own.astype(float), uniforms.astype(float)
 
-            def walk(walker: Walker, normals: Vector, uniforms: Array) -> tuple[Walker, Array, Any]:
-                moved, motion = self._walk(control, step, walker, normals, uniforms)
-                return moved, self._lateness(step, motion), record(walker, motion)
+            def walk(walker: Walker, *noise: Array) -> tuple[Walker, Any]:
+                moved, motion = self._walk(control, step, walker, *noise)
+                return moved, record(walker, motion)
 
-            walker, lateness, kept = _each(walk)(
-                carry[0], own.astype(float), uniforms.astype(float)
-            )
+            def pay(moved: Walker, *start: Any) -> Walker:
+                lateness = None
+                if len(contract.legs) > 1:
+                    lateness = frozen(self)._lateness(control, *frozen((step, *start)))
+                return self._paid(step.end, moved, lateness)
+
+            moved, kept = _each(walk)(*start)
             if len(contract.dates) > 1:
-                pay = _each(lambda *path: self._paid(step.end, *path))
-                walker = jax.lax.cond(step.closes, pay, lambda path, _: path, walker, lateness)
-            return (walker, lateness), kept
+                moved = jax.lax.cond(step.closes, _each(pay), lambda path, *_: path, moved, *start)
+            return moved, kept
 
         native = problem.native(problem.state)
         memories = tuple(leg._memory(native) for leg in contract.legs)
-        first = (
-            Walker(problem.state, memories, jnp.ones(()), jnp.zeros(())),
-            jnp.zeros(problem.size + 1),
-        )
+        first = Walker(problem.state, memories, jnp.ones(()), jnp.zeros(()))
         first = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, paths)), first)
         inputs = steps, normals, jax.random.split(key, len(normals))
-        (walker, lateness), kept = jax.lax.scan(advance, first, inputs)
+        walker, kept = jax.lax.scan(advance, first, inputs)
         if len(contract.dates) == 1:
-            walker = _each(lambda *path: self._paid(steps.end[-1], *path))(walker, lateness)
+            walker = _each(lambda path: self._paid(steps.end[-1], path, None))(walker)
         return walker, kept
 
     def checks(self) -> list[Check]:
@@ -167,25 +177,37 @@ class Simulation(NamedTuple):
         lowest, highest = (self.coordinates.unlogged((start + end + s) / 2) for s in (-span, span))
         return jnp.where(self.coordinates.nonnegative, jnp.maximum(lowest, 0), lowest), highest
 
-    def _lateness(self, step: Steps, motion: Motion) -> Array:
-        """How the state and the log of the weight would change if this step were longer."""
-        pace = motion.velocity + safe_divide(motion.noise, 2 * (step.end - step.start))
-        last = motion.stations[-1][1]
-        decay = last.rate + last.hazard + self.problem.listed_rate(step.end)
-        return jax.lax.stop_gradient(jnp.append(pace * self.coordinates.unit(motion.state), -decay))
+    def _lateness(self, control: Control, step: Steps, walker: Walker, *noise: Array) -> Lateness:
+        problem = self.problem
 
-    def _paid(self, date: Scalar, walker: Walker, lateness: Array) -> Walker:
-        problem, total = self.problem, 0.0
-        native = problem.native(walker.state)
-        for (weight, leg), memory in zip(problem.contract.terms, walker.memories, strict=True):
+        def walked(end: Scalar) -> Walker:
+            return self._walk(control, step._replace(end=end), walker, *noise)[0]
+
+        moved, pace = jax.jvp(walked, (step.end,), (jnp.ones_like(step.end),))
+        streams = None
+        if problem.contract.has_streams:
+            price = control((step.start + step.end) / 2, moved.state, moved.memories)
+            hazard = problem.dynamics(step.end, moved.state, price).hazard
+            hazard += problem.listed_rate(step.end, discounted=False)
+            streams = problem.contract.stream_gains(step.end, problem.native(moved.state), hazard)
+        return frozen(Lateness(pace.memories, pace.weight, streams))
+
+    def _paid(self, date: Scalar, walker: Walker, lateness: Lateness | None) -> Walker:
+        """Pay what is due. With `lateness`, each leg gets its own derivative in a shared date."""
+        contract, total = self.problem.contract, 0.0
+        for index, (weight, leg) in enumerate(contract.terms):
             due = (leg._dates == date) & (date > 0)
-            # Zero, but legs that share a date each have their own derivative in it.
-            lag = jnp.sum(jnp.where(due, self.timeline.lags(leg._dates), 0))
-            later = native + lag * problem.native(lateness[:-1])
-            seen = leg._observe(memory, date, native, later)
-            amount = jnp.sum(jnp.where(due, self._amounts(leg, seen), 0))
-            total += weight * amount * (1 + lag * lateness[-1])
-        return walker._replace(value=walker.value + walker.weight * total)
+            seen, kept = walker.memories[index], walker.weight
+            if lateness is not None:
+                lag = jnp.sum(jnp.where(due, self.timeline.lags(leg._dates), 0))
+                seen = with_tangent(seen, seen + lag * lateness.memories[index])
+                kept = with_tangent(kept, kept + lag * lateness.weight)
+            total += weight * kept * jnp.sum(jnp.where(due, self._amounts(leg, seen), 0))
+        if lateness is not None and lateness.streams is not None:
+            due = (contract.dates == date) & (date > 0)
+            lags = jnp.where(due, self.timeline.lags(contract.dates), 0)
+            total = with_tangent(total, total + walker.weight * (lags @ lateness.streams))
+        return walker._replace(value=walker.value + total)
 
     def _amounts(self, leg: AbstractLeg, seen: Array) -> Array:
         """The leg's amounts, with a derivative that is true on average even across a jump."""

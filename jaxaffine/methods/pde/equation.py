@@ -1,6 +1,5 @@
 """One implicit BDF2 step, and one policy iteration on it."""
 
-import dataclasses
 import functools
 import itertools
 from typing import NamedTuple
@@ -15,9 +14,9 @@ from ...core.numerics import frozen, safe_divide
 from ...models import Dynamics
 from ..base import Problem
 from .grid import Field, Grid, Stencil
-from .jumps import outcomes
+from .jumps import outcomes, with_outcomes
 from .mesh import Axis
-from .payments import exercise_value
+from .payments import exercise_value, on_barrier
 from .tridiagonal import shift, solve_tridiagonal
 
 # Without a barrier, XLA works out a field again inside every kernel that uses it. What
@@ -92,9 +91,7 @@ def _worst_case(
     problem: Problem, grid: Grid, time: Scalar, values: Field, landings: Array | None
 ) -> Dynamics:
     """The control at every node. By the envelope theorem, a first derivative may hold it."""
-    price = grid.derivatives(values, favour_noise=True)
-    if landings is not None:
-        price = dataclasses.replace(price, jumps=outcomes(landings, values, problem.jumping_factor))
+    price = with_outcomes(problem, grid.derivatives(values, favour_noise=True), landings)
     price = jax.lax.stop_gradient(price)
     return grid.map(lambda state, own: problem.dynamics(time, state, own).in_levels(), price)
 
@@ -145,10 +142,7 @@ def _constraints(
 ) -> tuple[Bool[Array, "..."], Float[Array, "..."]]:
     """The nodes whose value a barrier or early exercise sets, and that value."""
     contract = equation.problem.contract
-    fixed, target = jnp.zeros((), bool), jnp.zeros(())
-    if contract.barrier is not None:
-        stencil, axis = grid.stencils[contract.barrier.asset], equation.axes[contract.barrier.asset]
-        fixed = stencil.first & axis.on_barrier[0] | stencil.last & axis.on_barrier[1]
+    fixed, target = on_barrier(equation.problem, equation.axes, grid), jnp.zeros(())
     if contract.exercise is not None and contract.exercise.dates is None:
         holder, offer = contract.exercise.holder, exercise_value(equation.problem, grid)
         # Just short of a barrier, the holder takes what there is to take.

@@ -1,11 +1,14 @@
 """Where a jump from each node lands."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...core.numerics import epsilon
-from ...models import Outcomes
+from ...models import Derivatives, Outcomes
 from ...models.jumps import AbstractJumps
+from ..base import Problem
 from .grid import Field
 from .mesh import Axis
 
@@ -38,3 +41,12 @@ def outcomes(weights: Float[Array, "to from"], values: Field, axis: int) -> Outc
     changes = landed - values
     probabilities = jnp.broadcast_to(weights.reshape(len(weights), *shape), changes.shape)
     return Outcomes(jnp.where(probabilities == 0, 0, changes), probabilities)
+
+
+def with_outcomes(
+    problem: Problem, price: Derivatives, weights: Float[Array, "to from"] | None
+) -> Derivatives:
+    """`price` at every node, with what a jump would do to it if the model has any."""
+    if weights is None:
+        return price
+    return dataclasses.replace(price, jumps=outcomes(weights, price.value, problem.jumping_factor))

@@ -222,7 +222,7 @@ def _tail_error(problem: Problem, plan: _Plan) -> Scalar:
         slopes = jnp.diff(jax.vmap(jax.vmap(paid))(levels)) / jnp.diff(levels)
         bends = jnp.abs(jnp.diff(slopes)[:, 0] * (levels[:, 0] - levels[:, 1]))
         errors.append(jnp.where(axis.on_barrier, 0, bends).sum())
-    return ndtr(-plan.width) * sum(errors)
+    return jnp.where(problem.contract.maturity > 0, ndtr(-plan.width) * sum(errors), 0)
 
 
 def _typical_size(scheme: Scheme, values: Array) -> Scalar:

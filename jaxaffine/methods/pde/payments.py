@@ -1,12 +1,11 @@
 """A contract's payments as values on the grid."""
 
-import dataclasses
 import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ...claims.base import AbstractLeg
 from ...core.inputs import Scalar, Vector
@@ -15,6 +14,7 @@ from ...models import Derivatives
 from ..base import Problem
 from ..timeline import Timeline
 from .grid import Field, Grid
+from .jumps import landing_weights, with_outcomes
 from .mesh import Axis
 
 
@@ -32,9 +32,9 @@ def payments(
     paid = jnp.concatenate([weight * of_leg(leg) for weight, leg in contract.terms])
     dates = contract.dates
     if len(contract.legs) > 1:
-        decay = _decay(*frozen((problem, axes, paid)))
+        gains = _gains(*frozen((problem, axes, paid)))
         lags = timeline.lags(dates).reshape(-1, *[1] * len(axes))
-        paid = with_tangent(paid, paid + lags * decay)
+        paid = with_tangent(paid, paid + lags * gains)
     due = (timeline.edges[1:, None] == dates) & (dates > 0)
     return jnp.tensordot(due.astype(paid.dtype), paid, axes=1)
 
@@ -67,43 +67,41 @@ def _averaged(problem: Problem, leg: AbstractLeg, index: Array, axes: list[Axis]
     return with_tangent(sharp, moved.map(lambda x, w: sample(x, w, True), widths).mean(axis=0))
 
 
-def _decay(problem: Problem, axes: list[Axis], paid: Array) -> Float[Array, "dates *nodes"]:
+def _gains(problem: Problem, axes: list[Axis], paid: Array) -> Float[Array, "dates *nodes"]:
     """How much each payment would gain a year by being put off, apart from those on its date."""
-    contract = problem.contract
+    contract, jumps = problem.contract, problem.model._jumps
     dates = contract.dates
-    flat = problem.shaped_price(0.0, 0.0).jumps
+    landings = None if jumps is None else landing_weights(jumps, axes[problem.jumping_factor])
 
-    def of_date(date: Scalar, own: Field, streams: Array) -> Field:
+    def of_date(index: Array, date: Scalar, own: Field) -> Field:
         grid = Grid.at(axes, date)
-        total = grid.derivatives(jnp.tensordot((dates == date).astype(own.dtype), paid, axes=1))
+
+        def derivatives(values: Field) -> Derivatives:
+            values = jnp.where(on_barrier(problem, axes, grid), 0, values)
+            return with_outcomes(problem, grid.derivatives(values), landings)
 
         def at_node(
             state: Vector, total: Derivatives, own: Derivatives, *velocities: Scalar
         ) -> Scalar:
-            price = dataclasses.replace(total, jumps=flat)
-            chosen = problem.dynamics(date, state, price).in_levels()
-            moved = (chosen.drift - jnp.stack(velocities)) @ own.delta
-            spread = jnp.sum(chosen.covariance * own.gamma) / 2
+            chosen = problem.dynamics(date, state, total).in_levels()
             hazard = chosen.hazard + problem.listed_rate(date, discounted=False)
-            flows = [
-                weight * leg._flow(date, problem.native(state), hazard)
-                for weight, leg in contract.terms
-            ]
-            kept = -(problem.listed_rate(date) + chosen.rate + chosen.hazard) * own.value
-            return moved + spread + kept + streams @ jnp.stack(flows)
+            streams = contract.stream_gains(date, problem.native(state), hazard)
+            carried = jnp.stack(velocities) @ own.delta
+            return problem.generator(date, chosen, own) - carried + streams[index]
 
+        total = jnp.tensordot((dates == date).astype(own.dtype), paid, axes=1)
         velocities = (jnp.broadcast_to(velocity, own.shape) for velocity in grid.velocities)
-        return grid.map(at_node, total, grid.derivatives(own), *velocities)
+        return grid.map(at_node, derivatives(total), derivatives(own), *velocities)
 
-    # A stream gains its flow from a later end, and loses it to a later start.
-    streams = np.zeros((len(dates), len(contract.legs)))
-    first = 0
-    for column, leg in enumerate(contract.legs):
-        last = first + len(leg._dates) - 1
-        if leg._is_stream:
-            streams[first, column], streams[last, column] = -1, 1
-        first = last + 1
-    return jax.vmap(of_date)(dates, paid, jnp.asarray(streams, dtype=float))
+    return jax.vmap(of_date)(jnp.arange(len(dates)), dates, paid)
+
+
+def on_barrier(problem: Problem, axes: list[Axis], grid: Grid) -> Bool[Array, "..."]:
+    """The nodes at which the contract is knocked out."""
+    if (barrier := problem.contract.barrier) is None:
+        return jnp.zeros((), bool)
+    stencil, axis = grid.stencils[barrier.asset], axes[barrier.asset]
+    return stencil.first & axis.on_barrier[0] | stencil.last & axis.on_barrier[1]
 
 
 def exercise_value(problem: Problem, grid: Grid) -> Field:
