@@ -127,6 +127,36 @@ def test_gradients_in_two_factors_match_finite_differences():
 
 
 @slow
+@pytest.mark.parametrize("option", [ja.Call, ja.Put])
+def test_without_interest_early_exercise_under_heston_is_worth_nothing(option):
+    low, high = [1, 0.02, 0.2, -0.8, 80, 0.2], [3, 0.08, 0.6, 0.3, 120, 2]
+    for kappa, theta, sigma, rho, *terms in np.random.default_rng(0).uniform(low, high, (20, 6)):
+        model = ja.Heston.mean_reverting(kappa=kappa, theta=theta, sigma=sigma, rho=rho)
+        american = ja.price(model, ja.American(option(*terms)), [100, 0.04])
+        assert american.upper == approx(
+            ja.price(model, option(*terms), [100, 0.04]).upper, abs=2e-3
+        )
+
+
+@slow
+def test_an_american_put_on_a_geometric_mean_is_one_on_a_single_asset():
+    def put(spots, strike):
+        return jnp.maximum(strike - jnp.sqrt(spots.prod()), 0)
+
+    low, high = [0.1, 0.1, -0.6, 0.02, 100, 0.2], [0.4, 0.4, 0.8, 0.1, 115, 2]
+    for one, other, corr, rate, strike, maturity in np.random.default_rng(0).uniform(
+        low, high, (12, 6)
+    ):
+        pair = ja.MultiBlackScholes(vols=[one, other], corr=corr, rate=rate)
+        claim = ja.American(ja.European(put, maturity, args=(strike,)))
+        variance = (one**2 + other**2 + 2 * corr * one * other) / 4
+        drag = (one**2 + other**2) / 4 - variance / 2
+        mean = ja.BlackScholes(vol=variance**0.5, rate=rate, dividend=drag)
+        expected = ja.price(mean, ja.American(ja.Put(strike, maturity)), 100).upper
+        assert ja.price(pair, claim, [100, 100]).upper == approx(expected, rel=1e-3)
+
+
+@slow
 def test_an_american_put_under_heston_matches_quantlib():
     exercise = ql.AmericanExercise(oracles.TODAY, oracles.expiry(365))
     engine = ql.FdHestonVanillaEngine(

@@ -75,7 +75,8 @@ def improve(equation: Equation, values: Field, monotone: bool, *, held: bool = F
         residual += weight * jnp.sum(rates * jumps.changes, axis=0)
         decay += weight * jnp.maximum(rates.sum(axis=0), 0)
 
-    fixed, target = _constraints(equation, grid, values, residual)
+    diagonal = 1 + jnp.maximum(weight * sum(down + up for down, up in couplings), 0)
+    fixed, target = _constraints(equation, grid, values + residual / diagonal)
     correction = jnp.where(fixed, target - values, residual)
     # In several factors, the product of one solve along each axis stands in for the Jacobian.
     for axis, (down, up) in enumerate(couplings):
@@ -138,14 +139,18 @@ def _couplings(stencil: Stencil, drift: Field, variance: Field) -> tuple[Field, 
 
 
 def _constraints(
-    equation: Equation, grid: Grid, values: Field, residual: Field
+    equation: Equation, grid: Grid, waiting: Field
 ) -> tuple[Bool[Array, "..."], Float[Array, "..."]]:
-    """The nodes whose value a barrier or early exercise sets, and that value."""
+    """The nodes whose value a barrier or early exercise sets, and that value.
+
+    `waiting` is what each node would be worth with its neighbours held. The bare residual cannot
+    decide: in several factors it stays large at stiff nodes, far from where anyone exercises.
+    """
     contract = equation.problem.contract
     fixed, target = on_barrier(equation.problem, equation.axes, grid), jnp.zeros(())
     if contract.exercise is not None and contract.exercise.dates is None:
         holder, offer = contract.exercise.holder, exercise_value(equation.problem, grid)
         # Just short of a barrier, the holder takes what there is to take.
         target = jnp.where(fixed & (holder * offer < 0), 0, offer)
-        fixed |= holder * (offer - values) > holder * residual
+        fixed |= holder * (offer - waiting) > 0
     return fixed, target
