@@ -110,6 +110,18 @@ def test_float32(name):
     assert float(single) == approx(function(0.25), rel=tolerance)
 
 
+@slow
+def test_jumps_on_a_float32_grid_lose_no_probability():
+    def put(method):
+        jumps = ja.LognormalJumps(intensity=0.6, mean=-0.2, deviation=0.2)
+        model = ja.BlackScholes(vol=0.2, rate=0.05, jumps=jumps)
+        return float(ja.price(model, ja.Put(100, 1), 100, method=method).upper)
+
+    with jax.enable_x64(False):
+        single = put(ja.PDE(nodes=640))
+    assert single == approx(put(ja.Riccati()), rel=1e-4)
+
+
 @pytest.mark.parametrize("name", names({"bond", "simulation", "grid"}))
 def test_values_and_gradients_lower_for_cuda_without_a_host_callback(name):
     function = jax.jit(jax.value_and_grad(FUNCTIONS[name][0]))

@@ -27,11 +27,12 @@ def landing_weights(jumps: AbstractJumps, axis: Axis) -> Float[Array, "to from"]
     # The expected share of each cell that lies below the landing point.
     past = jnp.arange(len(nodes))[:, None] >= axis.last
     crossed = -jnp.diff(jnp.where(past, highest, excess.at[0].set(lowest)), axis=0) / gaps
+    # A principle weighs outcomes exponentially, so rounding noise in a tail must not pass for one.
+    # Settling the shares, and not the weights, keeps the total probability.
+    noise = 8 * epsilon() * jnp.abs(excess[:-1]) / gaps + epsilon() ** 3
+    crossed = jnp.where(crossed > 1 - noise, 1, jnp.where(crossed < noise, 0, crossed))
     ones = jnp.ones((1, len(nodes)))
-    weights = -jnp.diff(jnp.concatenate([ones, crossed, 0 * ones]), axis=0)
-    # A principle weighs outcomes exponentially, so rounding noise must not pass for one.
-    noise = 8 * epsilon() * jnp.abs(excess) / jnp.concatenate([gaps, gaps[-1:]])
-    return jnp.where(jnp.abs(weights) > noise + epsilon() ** 3, weights, 0)
+    return -jnp.diff(jnp.concatenate([ones, crossed, 0 * ones]), axis=0)
 
 
 def outcomes(weights: Float[Array, "to from"], values: Field, axis: int) -> Outcomes:
