@@ -139,6 +139,21 @@ def test_without_interest_early_exercise_under_heston_is_worth_nothing(option):
 
 
 @slow
+def test_a_second_asset_that_is_not_paid_on_leaves_the_bounds_of_a_butterfly():
+    def claim(strike, maturity, asset):
+        legs = [ja.Call(strike + wing, maturity, asset=asset) for wing in (-12, 0, 12)]
+        return legs[0] - 2 * legs[1] + legs[2]
+
+    low, high = [0.1, 0.1, -0.8, 0, 85, 0.2], [0.3, 0.4, 0.8, 0.1, 115, 2]
+    for vol, other, corr, rate, *terms in np.random.default_rng(3).uniform(low, high, (12, 6)):
+        vols = vol, vol + 0.1
+        alone = ja.price(ja.BlackScholes(vol=vols, rate=rate), claim(*terms, None), 100)
+        pair = ja.MultiBlackScholes(vols=[other, vols], corr=corr, rate=rate)
+        bounds = ja.price(pair, claim(*terms, 1), [100, 100])
+        np.testing.assert_allclose(both(bounds), both(alone), atol=1e-3 * alone.upper)
+
+
+@slow
 def test_an_american_put_on_a_geometric_mean_is_one_on_a_single_asset():
     def put(spots, strike):
         return jnp.maximum(strike - jnp.sqrt(spots.prod()), 0)

@@ -104,6 +104,9 @@ class PDE(AbstractMethod):
         nodes, steps, _ = _DEFAULTS[problem.size]
         if problem.contract.exercise is not None and problem.size == 1:
             nodes, steps = 2 * nodes, 2 * steps
+        if problem.size == 2 and not (problem.model._is_known or problem.has_corner):
+            # A control that switches needs more steps than the coarsest grid would get.
+            steps += steps // 2
         cells = self.nodes or nodes
         cells = [cells] * problem.size if isinstance(cells, int) else cells
         if len(cells) != problem.size:
