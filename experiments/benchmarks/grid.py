@@ -8,11 +8,12 @@ from typing import Any
 import jax
 import QuantLib as ql
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 import jaxaffine as ja
 from tests import oracles
 
-from .harness import compare, measure, report
+from .harness import compare, cost, measure, report
 from .trials import Trial, cheapest, trial
 
 AIM, DAYS = 1e-4, 91
@@ -53,8 +54,9 @@ def main() -> None:
     report(f"QuantLib, one call, nodes and steps {peer.size}", peer)
     compare("at an error of 1e-4", own.time, peer.time, 2)
 
+    price = functools.partial(bounds, MODEL, claim, 320, 96)
     slopes = jax.jit(jax.grad(lambda *both: bounds(*both, 320, 96).sum(), (0, 1)))
-    gradient = measure(lambda: slopes(MODEL, claim)).median / ours[-1].time
+    gradient = cost(lambda: slopes(MODEL, claim), price)
     report("gradient in every parameter, in prices", f"{gradient:.2f} (aim at most 4)")
 
     def memory(*size: int) -> int:
@@ -62,7 +64,7 @@ def main() -> None:
         return analysis.temp_size_in_bytes
 
     for name, size in (("nodes", (3200, 96)), ("steps", (320, 960))):
-        time = measure(lambda size=size: bounds(MODEL, claim, *size)).median / ours[-1].time
+        time = cost(functools.partial(bounds, MODEL, claim, *size), price)
         report(
             f"ten times the {name}",
             f"time x {time:.1f}, memory x {memory(*size) / memory(320, 96):.1f}",
@@ -76,7 +78,9 @@ def main() -> None:
     ):
         ax.loglog([1e3 * t.time for t in trials], [t.error for t in trials], "o", label=name)
     ax.set(xlabel="milliseconds", ylabel="absolute error")
-    ax.legend()
+    ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+    ax.xaxis.set_major_formatter("{x:g}")
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
     (folder := Path(__file__).parents[1] / "output").mkdir(exist_ok=True)
     figure.savefig(folder / "error_against_time.png", dpi=130)
 

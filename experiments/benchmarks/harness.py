@@ -28,19 +28,26 @@ class Timing(NamedTuple):
         return f"{seconds(self.median)} ({spread}; {self.cores:.1f} cores; {first})"
 
 
-def measure(run: Callable[[], Any], repeats: int = 9) -> Timing:
-    def timed() -> tuple[float, Any]:
-        start = time.perf_counter()
-        result = jax.block_until_ready(run())
-        return time.perf_counter() - start, result
+def _timed(run: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(run())
+    return time.perf_counter() - start, result
 
+
+def measure(run: Callable[[], Any], repeats: int = 9) -> Timing:
     # A search for settings, or a reference value, may have compiled `run` already.
     jax.clear_caches()
-    first, result = timed()
+    first, result = _timed(run)
     busy = time.process_time()
-    times = [timed()[0] for _ in range(repeats)]
+    times = [_timed(run)[0] for _ in range(repeats)]
     cores = (time.process_time() - busy) / sum(times)
     return Timing(statistics.median(times), min(times), max(times), first, cores, result)
+
+
+def cost(run: Callable[[], Any], unit: Callable[[], Any], repeats: int = 31) -> float:
+    """The time of `run` in calls of `unit`. They take turns, since a machine's speed drifts."""
+    jax.block_until_ready((run(), unit()))
+    return statistics.median(_timed(run)[0] / _timed(unit)[0] for _ in range(repeats))
 
 
 def seconds(value: float) -> str:
