@@ -1,5 +1,6 @@
 """A 50-step call to a relative error of 1e-3, against QuantLib's two engines; hedges; memory."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -9,7 +10,7 @@ import QuantLib as ql
 import jaxaffine as ja
 from tests import oracles
 
-from .harness import compare, measure, peak_megabytes, report, seconds
+from .harness import compare, cost, measure, peak_megabytes, report
 
 AIM, STEPS, KEY = 1e-3, 50, jax.random.key(0)
 EXACT = oracles.black(100, 100, 1, 0.2, 0.05)["call"]
@@ -64,11 +65,10 @@ def main() -> None:
     problem = market, ja.Call(100, 1, asset=1), [100, 100]
     for method in (ja.MonteCarlo(), ja.PDE()):
         price, hedge = (
-            measure(lambda f=f, m=method: f(*problem, method=m, key=KEY)).median
-            for f in (ja.price, ja.hedge)
+            functools.partial(f, *problem, method=method, key=KEY) for f in (ja.price, ja.hedge)
         )
-        name = f"{type(method).__name__}: price and hedge, in prices of {seconds(price)}"
-        report(name, f"{(price + hedge) / price:.2f} (aim at most 4)")
+        name = f"{type(method).__name__}: price and hedge, in prices"
+        report(name, f"{1 + cost(hedge, price):.2f} (aim at most 4)")
 
     many = measure(lambda: ours(10**7, KEY), repeats=1)
     report("10 million paths", many)
