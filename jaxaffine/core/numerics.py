@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from .inputs import Matrix, Scalar, Vector
 
@@ -145,6 +146,15 @@ def stored(tree: Tree) -> Tree:
         return jax.lax.cond(jax.lax.optimization_barrier(True), lambda same: same, blank, tree)
 
     return jax.lax.platform_dependent(tree, cpu=branch, default=jax.lax.optimization_barrier)
+
+
+@custom_vmap
+def any_in_batch(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`any`, over the axes of `vmap` too, so that a `cond` on it still skips a branch."""
+    return jnp.any(flags)
+
+
+any_in_batch.def_vmap(lambda size, batched, flags: (any_in_batch(flags), False))
 
 
 def frozen(tree: Tree) -> Tree:

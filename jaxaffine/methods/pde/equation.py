@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, Float
 
 from ...core.inputs import Scalar
-from ...core.numerics import frozen, safe_divide
+from ...core.numerics import any_in_batch, frozen, safe_divide
 from ...models import Dynamics
 from ..base import Problem
 from .grid import Field, Grid, Stencil
@@ -118,7 +117,7 @@ def _limiter(
         return missing * jnp.minimum(4 * in_space, 1), shock * safe_divide(missing, needed)
 
     # Mostly nothing is missing in the whole batch, and then both results are zero.
-    return jax.lax.cond(unvmap_any(missing.max() > 0), limit, lambda: (missing, missing))
+    return jax.lax.cond(any_in_batch(missing.max() > 0), limit, lambda: (missing, missing))
 
 
 def _contrast(one: Field, other: Field) -> Field:
