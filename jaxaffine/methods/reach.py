@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..core.inputs import Scalar, Vector
 from ..core.numerics import epsilon, exprel, frozen, safe_divide, safe_sqrt
@@ -13,6 +13,8 @@ from .base import Problem
 from .coordinates import Coordinates
 
 _STEPS = 12
+# A ratio of variances. No round ratio of volatilities is near it, since the scheme changes there.
+_WIDE = 5.3
 
 
 class Reach(NamedTuple):
@@ -27,6 +29,8 @@ class Reach(NamedTuple):
     floor: Vector
     leap: Vector
     rate: Scalar
+    # Whether the models of the set differ manyfold in some variance, at some time.
+    is_wide: Bool[Array, ""]
 
     @property
     def spread(self) -> Vector:
@@ -77,6 +81,7 @@ def find_reach(problem: Problem, coordinates: Coordinates, width: Scalar | float
         flanks = coordinates.level(middle + sides * flank * safe_sqrt(variances[2]))
         states = jnp.concatenate([levels, levels, flanks])
         rates = jax.vmap(variance, (None, 0, 0))(time, states, jnp.array([-1.0] * 2 + [1.0] * 4))
+        wide = (rates[2:4] > _WIDE * rates[:2]).any()
         rates = jnp.stack([rates[:2].min(axis=0), rates[2:4].max(axis=0), rates[2:].max(axis=0)])
         growth = slope[..., 0].max(axis=0) * step * jnp.where(coordinates.nonnegative, 0.5, 1)
         growth = jnp.minimum(growth, 3)
@@ -84,12 +89,12 @@ def find_reach(problem: Problem, coordinates: Coordinates, width: Scalar | float
         # Discounting moves the weight of the price towards low rates.
         pull = variances[1] * (slope[..., 1] + slope[..., 2]).mean(axis=0)
         tilt = tilt * jnp.exp(growth) - pull * step * exprel(growth)
-        return (centers, variances, tilt), (middle, variances, tilt, value[..., 1].mean())
+        return (centers, variances, tilt), (middle, variances, tilt, value[..., 1].mean(), wide)
 
     start = jnp.stack([problem.state] * 2)
     times = step * jnp.arange(_STEPS + 1)
     carry = coordinates.logged(start), jnp.zeros((3, size)), jnp.zeros(size)
-    _, (*tracks, rates) = jax.lax.scan(advance, carry, times[1:] - step / 2)
+    _, (*tracks, rates, wide) = jax.lax.scan(advance, carry, times[1:] - step / 2)
     firsts = coordinates.of(start), *carry[1:]
     centers, variances, tilts = (
         jnp.concatenate([first[None], rest]) for first, rest in zip(firsts, tracks, strict=True)
@@ -100,7 +105,8 @@ def find_reach(problem: Problem, coordinates: Coordinates, width: Scalar | float
     edges = centers + sides * (margin[:, None] + jnp.maximum(sides * tilts[:, None], 0))
     scale = jnp.where(coordinates.positive, 1, jnp.maximum(jnp.abs(centers).max(axis=(0, 1)), 1e-3))
     floor = max(1e-3, epsilon() ** (1 / 3)) * scale
-    reach = Reach(times, centers, edges, deviations[:, :2], floor, jnp.zeros(size), rates.mean())
+    leap = jnp.zeros(size)
+    reach = Reach(times, centers, edges, deviations[:, :2], floor, leap, rates.mean(), wide.any())
     return (
         reach if problem.model._jumps is None else _with_jumps(reach, problem, coordinates, width)
     )

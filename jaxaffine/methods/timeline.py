@@ -14,12 +14,16 @@ from .base import Problem
 
 
 class Steps(NamedTuple):
-    """Steps in rising order. One `closes` its period if it ends on the period's date."""
+    """Steps in rising order. Each has `left` steps to its period's date, itself included."""
 
     start: Float[Array, " steps"]
     end: Float[Array, " steps"]
     period: Int[Array, " steps"]
-    closes: Bool[Array, " steps"]
+    left: Int[Array, " steps"]
+
+    @property
+    def closes(self) -> Bool[Array, " steps"]:
+        return self.left == 1
 
 
 class Timeline(NamedTuple):
@@ -49,7 +53,7 @@ class Timeline(NamedTuple):
             inside = last - (last - first) * share
             return jnp.where(left == count, first, inside)
 
-        return Steps(time(left), time(left - 1), period, left == 1)
+        return Steps(time(left), time(left - 1), period, left)
 
     def lags(self, dates: Float[Array, " dates"]) -> Float[Array, " dates"]:
         """Zeros, which carry the derivative of each date apart from the dates that equal it."""

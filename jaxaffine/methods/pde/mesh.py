@@ -51,11 +51,13 @@ class Axis(NamedTuple):
 
 class Mesh(NamedTuple):
     """The finest axis, and whether the payoff jumps on it. Noise flattens a narrow spike in
-    the payoff within the share `1 / haste` of its life."""
+    the payoff within the share `1 / haste` of its life. A unit change of slope at an inner node
+    hides an error of `unseen` in the price."""
 
     axis: Axis
     jumps: Bool[Array, ""]
     haste: Scalar
+    unseen: Float[Array, " nodes-2"]
 
 
 def make_mesh(
@@ -126,7 +128,19 @@ def make_mesh(
     haste = jnp.minimum(
         (wild / apart) ** 2, (_spikes(problem, factor, levels, len(kinks)) / 5) ** 2
     )
-    return Mesh(axis, (jumps & felt).any(), jnp.max(haste, where=felt, initial=0))
+    unseen = _unseen(places, own, jnp.where(felt, calm, 0), spot, spread)
+    return Mesh(axis, (jumps & felt).any(), jnp.max(haste, where=felt, initial=0), unseen)
+
+
+def _unseen(places: Array, own: Coordinates, calm: Array, spot: Scalar, spread: Scalar) -> Array:
+    """How far the calmest model rounds a kink within one cell, times the chance of getting there.
+
+    All three grids take such a variance for zero, so their disagreement does not show the loss.
+    """
+    levels = own.level(places)
+    share = calm[:, None] / ((places[2:] - places[:-2]) / 2)
+    hidden = jnp.max(share * (1 - share), axis=0, initial=0) * (levels[2:] - levels[:-2]) / 2
+    return hidden * jnp.exp(-(((places[1:-1] - spot) / spread) ** 2) / 2)
 
 
 def _drag(problem: Problem, factor: int, axis: Axis, kinks: Array, jumps: Array) -> Array:

@@ -38,6 +38,7 @@ class _Plan(NamedTuple):
     reach: Reach
     width: Scalar
     is_rough: Bool[Array, ""]
+    unseen: list[Array]
 
 
 class PDE(AbstractMethod):
@@ -130,10 +131,12 @@ class PDE(AbstractMethod):
         haste = jnp.stack([mesh.haste for mesh in made]).max()
         grading = jnp.arcsinh(jnp.sqrt(jnp.clip(3 * (haste - 2), 1e-4, 1e5)))
         axes = [mesh.axis for mesh in made]
-        scheme = Scheme(problem, axes, timeline, grading, reach.rate, self.monotone)
+        # BDF2 overshoots in its first steps, and a far calmer model would keep the overshoot.
+        damping = jnp.where(reach.is_wide & (not problem.has_corner), 4, 1)
+        scheme = Scheme(problem, axes, timeline, grading, reach.rate, damping, self.monotone)
         # Where the payoff jumps, a switching control costs the scheme an order.
         jumps = jnp.stack([mesh.jumps for mesh in made]).any() & (not model._is_known)
-        return _Plan(scheme, reach, width, jumps | self.monotone)
+        return _Plan(scheme, reach, width, jumps | self.monotone, [mesh.unseen for mesh in made])
 
     def _surface(self, problem: Problem) -> Surface:
         return Surface(self._plan(problem).scheme)
@@ -160,7 +163,8 @@ class PDE(AbstractMethod):
         levels, finest = jax.lax.stop_gradient((levels, solutions[-1]))
         error = jax.tree.map(lambda level: _disagreement(level, plan.is_rough), levels)
         tail = _tail_error(frozen(solved), plan)
-        error = dataclasses.replace(error, value=error.value + tail)
+        hidden = tail + _kink_error(frozen(plan), finest)
+        error = dataclasses.replace(error, value=error.value + hidden)
 
         size = jnp.abs(levels.value[-1]) + _typical_size(frozen(plan.scheme), finest)
         advice = "The grid did not converge; raise nodes and steps in PDE(...)."
@@ -171,7 +175,7 @@ class PDE(AbstractMethod):
             require(plan.width > 0, "The width of the grid must be positive.", plan.width),
             require(~(tail > allowed), escape, status=status),
             require(
-                ~(error.value > 0.05 * size + 3e-3 * jnp.abs(finest).mean() + tail),
+                ~(error.value > 0.05 * size + 3e-3 * jnp.abs(finest).mean() + hidden),
                 advice,
                 levels.value[-1] * problem.side,
                 error.value,
@@ -226,6 +230,20 @@ def _tail_error(problem: Problem, plan: _Plan) -> Scalar:
         bends = jnp.abs(jnp.diff(slopes)[:, 0] * (levels[:, 0] - levels[:, 1]))
         errors.append(jnp.where(axis.on_barrier, 0, bends).sum())
     return jnp.where(problem.contract.maturity > 0, ndtr(-plan.width) * sum(errors), 0)
+
+
+def _kink_error(plan: _Plan, values: Array) -> Scalar:
+    """What is lost at kinks that last until today, along each axis through the state."""
+    problem, axes, error = plan.scheme.problem, plan.scheme.axes, jnp.zeros(())
+    if problem.model._is_known:
+        return error
+    nearest = [jnp.abs(axis.nodes - problem.state[i]).argmin() for i, axis in enumerate(axes)]
+    for factor, (axis, unseen) in enumerate(zip(axes, plan.unseen, strict=True)):
+        line = values[(*nearest[:factor], slice(None), *nearest[factor + 1 :])]
+        bends = jnp.diff(jnp.diff(line) / axis.gaps)
+        # A smooth price bends at a node as it does at its neighbours.
+        error += jnp.max(jnp.abs(jnp.diff(bends, 2)) / 2 * unseen[1:-1])
+    return error
 
 
 def _typical_size(scheme: Scheme, values: Array) -> Scalar:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ...core.inputs import Scalar
 from ...core.numerics import epsilon, frozen, safe_divide, with_tangent
@@ -23,13 +23,17 @@ from .tridiagonal import shift
 
 
 class Scheme(NamedTuple):
-    """`axes` are the finest. The interest `rate` is kept out of the equation, and exact."""
+    """`axes` are the finest. The interest `rate` is kept out of the equation, and exact.
+
+    A payment breaks the solution in time, so the `damping` steps before it are first-order ones.
+    """
 
     problem: Problem
     axes: list[Axis]
     timeline: Timeline
     grading: Scalar
     rate: Scalar
+    damping: Int[Array, ""]
     monotone: bool
     refinements: tuple[int, ...] = (1, 2, REFINEMENT)
 
@@ -62,8 +66,7 @@ def march(
     level = np.repeat(np.arange(len(counts)), counts)
     begins = np.append(np.diff(level) != 0, True)
     lengths = steps.end - steps.start
-    # A payment breaks the solution in time, so the step before it is a first-order one.
-    restarts = steps.closes | scheme.monotone
+    restarts = (steps.left <= scheme.damping) | scheme.monotone
     ratios = jnp.where(restarts, 0, safe_divide(lengths, shift(lengths, 0, -1)))
     logs = jax.vmap(problem.log_discount)
     discounts = jnp.exp(logs(steps.end) - logs(steps.start) - scheme.rate * lengths)
