@@ -209,6 +209,7 @@ def test_the_result_passes_through_jit_and_follows_the_precision():
     assert high.dtype == np.float32 and float(high) == pytest.approx(float(expected), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_ellipsoid_prices_around_the_best_fit_and_tighter_than_the_box():
     path, times = rates(a0=1e-4)
     box, ball = (estimate(Vasicek, path, times=times, region=r) for r in ("box", "ellipsoid"))

@@ -37,6 +37,7 @@ def test_the_surplus_is_zero_under_the_worst_case():
     assert result.minimum_variance.deviation < result.unhedged.deviation
 
 
+@pytest.mark.slow
 def test_the_uncertain_volatility_delta_covers_the_butterfly_and_the_middle_does_not():
     model, middle = (ja.BlackScholes(vol=v, rate=0.1) for v in ((0.15, 0.25), (0.2, 0.2)))
     paths = ja.worst_case_paths(model, butterfly(), 100, key=KEY, paths=500, steps=1024)

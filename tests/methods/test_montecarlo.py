@@ -62,6 +62,7 @@ def test_short_rates_are_simulated_at_their_corner(model):
     assert_within_errors(ja.price(*problem, **SIMULATE), ja.price(*problem), bias=3e-5)
 
 
+@pytest.mark.slow
 def test_the_drift_follows_the_delta_of_a_butterfly():
     held = ja.hedge(market(), butterfly(100, 30, 1, asset=1), [100, 75], **SIMULATE)
     assert held.price == approx(8.87684866341, abs=0.04)

@@ -81,8 +81,9 @@ def test_an_ellipsoid_lies_between_its_points_and_its_box():
 
 @pytest.mark.parametrize(
     ("function", "inverse", "inner"),
-    [(jnp.exp, jnp.log, -0.5), pytest.param(jnp.square, jnp.sqrt, 0.4, marks=slow)],
+    [(jnp.exp, jnp.log, -0.5), (jnp.square, jnp.sqrt, 0.4)],
 )
+@slow
 def test_an_ito_transform_prices_the_same_set(function, inverse, inner):
     model, level = ja.Vasicek(b0=0, b1=(-1, -0.5), a0=(0.02, 0.08)), function(inner)
     direct = ja.European(lambda x: jnp.maximum(0.2 - jnp.abs(function(x) - level), 0), 1)
