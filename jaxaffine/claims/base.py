@@ -1,6 +1,8 @@
 """Claims, their legs, and sums of them."""
 
 import abc
+import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal, Self, TypeAlias, cast
 
 import equinox as eqx
@@ -15,7 +17,7 @@ from ..models import AbstractModel
 from .contract import Contract, Kinks, Move, Transforms
 
 # The most demanding of the `Transforms` that a leg calls.
-Transform: TypeAlias = Literal["bond", "moment", "option", "bond_option"] | None
+Transform: TypeAlias = Literal["bond", "moment", "option", "bond_option", "payoff"] | None
 
 
 class AbstractClaim(eqx.Module):
@@ -27,6 +29,10 @@ class AbstractClaim(eqx.Module):
     @abc.abstractmethod
     def _contract(self, model: AbstractModel, size: int) -> Contract:
         """This claim, written on a model with `size` factors."""
+
+    def _grouped(self) -> "AbstractClaim":
+        """The same claim, with its like legs as arrays. It must not be a batch."""
+        return self
 
     def __add__(self, other: "AbstractClaim") -> "Portfolio":
         if not isinstance(other, AbstractClaim):
@@ -62,6 +68,22 @@ class Portfolio(AbstractClaim):
     claims: tuple[AbstractClaim, ...]
     weights: tuple[Array, ...]
 
+    def _grouped(self) -> AbstractClaim:
+        groups: dict[Any, list[tuple[AbstractClaim, Array]]] = {}
+        for index, (claim, weight) in enumerate(zip(self.claims, self.weights, strict=True)):
+            kind = index
+            if isinstance(claim, AbstractPayoff) and not claim._is_path_dependent:
+                leaves, structure = jax.tree.flatten(claim)
+                kind = structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
+            groups.setdefault(kind, []).append((claim, weight))
+
+        def joined(terms: list[tuple[AbstractClaim, Array]]) -> tuple[AbstractClaim, Array]:
+            if len(terms) == 1:
+                return terms[0][0]._grouped(), terms[0][1]
+            return LikeLegs(*jax.tree.map(lambda *each: jnp.stack(each), *terms)), jnp.ones(())
+
+        return Portfolio(*zip(*map(joined, groups.values()), strict=True))
+
     def _contract(self, model: AbstractModel, size: int) -> Contract:
         parts = [
             claim._contract(model, size).scaled(weight)
@@ -90,6 +112,7 @@ class AbstractLeg(AbstractClaim):
     """Payments on dates, or a continuous stream between the first date and the last."""
 
     _is_stream: ClassVar[bool] = False
+    _is_sum: ClassVar[bool] = False
     _is_path_dependent: ClassVar[bool] = False
 
     @property
@@ -103,12 +126,20 @@ class AbstractLeg(AbstractClaim):
         With `blur`, a width for each factor, a jump in the payoff becomes a ramp.
         """
 
+    def _each(self, function: Callable[[Scalar, "AbstractLeg"], Any], weight: Scalar) -> Any:
+        """`function(weight, leg)` for each single leg in this one, joined on the first axis."""
+        return function(weight, self)
+
     def _flow(self, time: Scalar, state: Array, hazard: ArrayLike) -> ArrayLike:
         return 0.0
 
     @property
     def _shape(self) -> Shape:
         return Shape()
+
+    def _factors(self, size: int) -> frozenset[int]:
+        """The factors, out of `size`, that the payments may depend on."""
+        return frozenset(range(size))
 
     @property
     def _is_continuous(self) -> bool:
@@ -165,6 +196,50 @@ class AbstractPayoff(AbstractLeg):
 
     def _checks(self) -> list[Check]:
         return [not_negative(self.maturity, "maturity")]
+
+
+class LikeLegs(AbstractLeg):
+    """A sum of payoffs that differ only in their numbers, which `legs` holds on a leading axis.
+
+    It is traced once, however many they are.
+    """
+
+    legs: AbstractPayoff
+    weights: Float[Array, " legs"]
+    _is_sum: ClassVar[bool] = True
+
+    def _each(self, function: Callable[[Scalar, AbstractLeg], Any], weight: Scalar) -> Any:
+        stacked = jax.vmap(function)(weight * self.weights, self.legs)
+        return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), stacked)
+
+    @property
+    def _dates(self) -> Float[Array, " legs"]:
+        return self.legs.maturity
+
+    def _amounts(self, seen: Array, blur: Array | None) -> Float[Array, " legs"]:
+        return self.weights * jax.vmap(lambda leg: leg._payoff(seen, blur))(self.legs)
+
+    @property
+    def _shape(self) -> Shape:
+        # The weights may differ in sign.
+        return Shape(growth=self.legs._shape.growth, asset=self.legs._shape.asset)
+
+    def _factors(self, size: int) -> frozenset[int]:
+        return self.legs._factors(size)
+
+    @property
+    def _is_continuous(self) -> bool:
+        return self.legs._is_continuous
+
+    @property
+    def _transform(self) -> Transform:
+        return self.legs._transform
+
+    def _checks(self) -> list[Check]:
+        return self.legs._checks()
+
+    def _on(self, model: AbstractModel, size: int) -> Self:
+        return dataclasses.replace(self, legs=self.legs._on(model, size))
 
 
 def not_negative(value: Array, name: str) -> Check:

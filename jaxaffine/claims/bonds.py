@@ -36,6 +36,9 @@ class ZeroCouponBond(AbstractPayoff):
     def _shape(self) -> Shape:
         return BOND_SHAPE
 
+    def _factors(self, size: int) -> frozenset[int]:
+        return frozenset()
+
     @property
     def _transform(self) -> Transform:
         return "bond"
@@ -69,6 +72,9 @@ class CouponBond(AbstractLeg):
     @property
     def _shape(self) -> Shape:
         return BOND_SHAPE
+
+    def _factors(self, size: int) -> frozenset[int]:
+        return frozenset()
 
     @property
     def _transform(self) -> Transform:

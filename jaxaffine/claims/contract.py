@@ -1,9 +1,11 @@
 """What a method may ask of a claim."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -68,6 +70,10 @@ class Transforms(Protocol):
 
     def bond_option(self, date: Scalar, bond_date: Scalar, strike: Scalar, side: int) -> Array: ...
 
+    def payoff(self, leg: Any) -> Array:
+        """Any one payment that depends on a lognormal price."""
+        ...
+
 
 class Barrier(eqx.Module):
     lower: Scalar | None
@@ -109,6 +115,25 @@ class Contract(eqx.Module):
     def terms(self) -> list[tuple[Scalar, "AbstractLeg"]]:
         return list(zip(self.weights, self.legs, strict=True))
 
+    def gather(self, function: Callable[[Scalar, "AbstractLeg"], Any]) -> Any:
+        """`function(weight, leg)` for every single leg, joined on the first axis."""
+        parts = [leg._each(function, weight) for weight, leg in self.terms]
+        return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
+
+    def factors(self, size: int) -> frozenset[int]:
+        """The factors, out of `size`, that the contract may depend on."""
+        watched = frozenset(() if self.barrier is None else (self.barrier.asset,))
+        return watched.union(*(leg._factors(size) for leg in self.legs))
+
+    @property
+    def payments(self) -> "Contract":
+        """The legs alone, for a stage that need not know the rest."""
+        return Contract(self.legs, self.weights)
+
+    @property
+    def is_sum(self) -> bool:
+        return len(self.legs) > 1 or self.legs[0]._is_sum
+
     @property
     def dates(self) -> Float[Array, " dates"]:
         """The dates of all legs, in the order of `amounts`."""
@@ -133,7 +158,7 @@ class Contract(eqx.Module):
     @property
     def shape(self) -> Shape:
         """The shape of the only leg, before its weight."""
-        return self.legs[0]._shape if len(self.legs) == 1 and self.is_plain else Shape()
+        return self.legs[0]._shape if self.is_plain and not self.is_sum else Shape()
 
     def amounts(self, state: Array, blur: Array | None = None) -> Float[Array, " dates"]:
         """What each date pays if the state stays where it is."""

@@ -38,6 +38,9 @@ class AbstractOption(AbstractPayoff):
         growth = "linear" if self._side > 0 else "bounded"
         return Shape(self._side or 1, abs(self._side), True, growth, self.asset or 0)
 
+    def _factors(self, size: int) -> frozenset[int]:
+        return frozenset([self.asset or 0])
+
     def _kinks(self, factor: int) -> Kinks | None:
         if factor != self.asset:
             return super()._kinks(factor)
@@ -149,8 +152,18 @@ class European(AbstractPayoff):
     def _is_continuous(self) -> bool:
         return self._declared.curvature != 0
 
+    def _factors(self, size: int) -> frozenset[int]:
+        return self.payoff.entries(size) if self.asset is None else frozenset([self.asset])
+
     def _kinks(self, factor: int) -> Kinks | None:
         return None
+
+    @property
+    def _transform(self) -> Transform:
+        return "payoff" if self._declared.slope else None
+
+    def _from_transforms(self, transforms: Transforms) -> Array:
+        return transforms.payoff(self)
 
 
 class ExponentialMoment(AbstractPayoff):

@@ -9,11 +9,18 @@ from jaxtyping import Array
 from ..core.inputs import Numbers, as_array
 from ..core.status import Status, require
 from ..models import AbstractModel
-from .base import AbstractClaim, AbstractPayoff, as_asset, as_claim, resolve_asset
+from .base import AbstractClaim, AbstractPayoff, LikeLegs, as_asset, as_claim, resolve_asset, with_fields
 from .contract import Barrier, Contract, Exercise, Schedule
 
 
-class American(AbstractClaim):
+class AbstractRight(AbstractClaim):
+    claim: eqx.AbstractVar[AbstractClaim]
+
+    def _grouped(self) -> AbstractClaim:
+        return with_fields(self, claim=self.claim._grouped())
+
+
+class American(AbstractRight):
     """The holder may take the payoff of `claim` at any time up to its maturity.
 
     >>> put = ja.American(ja.Put(40, 1))
@@ -31,7 +38,7 @@ class American(AbstractClaim):
         return _with_exercise(self.claim._contract(model, size), None)
 
 
-class Bermudan(AbstractClaim):
+class Bermudan(AbstractRight):
     """The holder may take the payoff of `claim` on any of `dates`, or at its maturity."""
 
     claim: AbstractClaim
@@ -52,7 +59,7 @@ class Bermudan(AbstractClaim):
 
 
 def _with_exercise(contract: Contract, dates: Array | None) -> Contract:
-    payoffs = all(isinstance(leg, AbstractPayoff) for leg in contract.legs)
+    payoffs = all(isinstance(leg, AbstractPayoff | LikeLegs) for leg in contract.legs)
     if not payoffs or contract.is_path_dependent or contract.exercise is not None:
         raise TypeError(
             "Early exercise takes a Call, Put, Digital or European, a sum of them, or a KnockOut "
@@ -64,7 +71,7 @@ def _with_exercise(contract: Contract, dates: Array | None) -> Contract:
     return dataclasses.replace(contract, exercise=exercise, checks=(*contract.checks, shared))
 
 
-class KnockOut(AbstractClaim):
+class KnockOut(AbstractRight):
     """`claim`, cancelled with no rebate once the factor `asset` touches `lower` or `upper`.
 
     The barriers are watched continuously. A state on or beyond one is worth zero.

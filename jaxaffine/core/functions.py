@@ -54,6 +54,10 @@ class UserFunction(eqx.Module):
             return self(state)
         return self.body.blurred(blur, state, *self.numbers)
 
+    def entries(self, size: int) -> frozenset[int]:
+        """The entries of a state of this length that the function may read."""
+        return self.body.entries() if isinstance(self.body, Program) else frozenset(range(size))
+
     def captured(self, state_shape: tuple[int, ...]) -> "UserFunction":
         """The same function, with the numbers that it closes over now as leaves too."""
         shapes: Mapping[str, tuple[int, ...]] = {

@@ -3,16 +3,19 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from .inputs import Matrix, Scalar, Vector
 
 Tree = TypeVar("Tree")
+
+_REDUCTIONS = {"sum": (jax.lax.add, 0), "max": (jax.lax.max, -np.inf), "min": (jax.lax.min, np.inf)}
 
 
 def epsilon() -> float:
@@ -75,6 +78,36 @@ def matvec(matrix: Float[Array, "rows columns"], vector: Vector) -> Float[Array,
 def sum_rows(rows: Float[Array, "rows ..."]) -> Float[Array, "..."]:
     """A sum that fuses with its neighbours when it is short, as a reduction would not."""
     return functools.reduce(jnp.add, list(rows)) if 0 < len(rows) <= 8 else rows.sum(axis=0)
+
+
+def reduce_together(
+    *terms: tuple[Literal["sum", "max", "min"], ArrayLike], axes: Sequence[int] | None = None
+) -> tuple[Array, ...]:
+    """Several reductions of arrays that broadcast, with no derivative.
+
+    XLA compiles them as one kernel, and `jnp.sum` of a long array as three.
+    """
+    arrays = jax.lax.stop_gradient(jnp.broadcast_arrays(*(array for _, array in terms)))
+    operations, starts = zip(*(_REDUCTIONS[name] for name, _ in terms), strict=True)
+    starts = tuple(np.asarray(s, array.dtype) for s, array in zip(starts, arrays, strict=True))
+
+    def combine(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(f(x, y) for f, x, y in zip(operations, left, right, strict=True))
+
+    axes = range(arrays[0].ndim) if axes is None else [axis % arrays[0].ndim for axis in axes]
+    return jax.lax.reduce(tuple(arrays), starts, combine, tuple(axes))
+
+
+def at_largest(key: Float[Array, "... n"], *values: ArrayLike) -> tuple[Array, ...]:
+    """The largest `key` on the last axis, and `values` there, in one kernel with no derivative."""
+    arrays = jax.lax.stop_gradient(jnp.broadcast_arrays(key, *values))
+    starts = np.asarray(-np.inf, key.dtype), *(np.zeros((), x.dtype) for x in arrays[1:])
+
+    def larger(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
+        wins = right[0] > left[0]
+        return tuple(jax.lax.select(wins, y, x) for x, y in zip(left, right, strict=True))
+
+    return jax.lax.reduce(tuple(arrays), starts, larger, (arrays[0].ndim - 1,))
 
 
 def cholesky(matrix: Matrix) -> Matrix:

@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 from jaxtyping import Array, Bool, Float
 
+from .devices import target, tracing_for
 from .numerics import ramp, safe_sqrt
 
 # The sign that makes `left - right` positive where each comparison is true.
@@ -33,6 +34,18 @@ class Program:
         """Evaluate on the function's inputs followed by its numbers."""
         return _run(self._jaxpr, arguments)[0]
 
+    def entries(self) -> frozenset[int]:
+        """The entries of the first input that are read: those picked out by index, or else all."""
+        state = self._jaxpr.invars[0]
+        every, read = frozenset(range(_aval(state).size)), set()
+        for equation in self._jaxpr.eqns:
+            if any(atom is state for atom in equation.invars):
+                if equation.primitive.name != "slice":
+                    return every
+                (start,), (stop,) = (equation.params[f"{e}_indices"] for e in ("start", "limit"))
+                read.update(range(start, stop))
+        return every if any(atom is state for atom in self._jaxpr.outvars) else frozenset(read)
+
     def blurred(self, blur: Array, state: Array, *numbers: Array) -> Array:
         """Evaluate a payoff with each jump spread over `blur`, a width for each input.
 
@@ -49,8 +62,8 @@ class Program:
         if not 0 < sum(sizes) <= _MOST_SWITCHES:
             return self(state, *numbers)
         operands = [operand for equation in switches for operand in equation.invars]
-        watched = _rewire(self._jaxpr, outvars=operands)
-        forced = _rewire(
+        watched = rewire(self._jaxpr, outvars=operands)
+        forced = rewire(
             self._jaxpr,
             invars=[*self._jaxpr.invars, *outputs],
             eqns=[eqn for eqn in self._jaxpr.eqns if not any(eqn is s for s in switches)],
@@ -84,7 +97,8 @@ class Program:
 def trace(function: Callable[..., Array], *examples: Any) -> tuple[Program, list[Array]]:
     """Split `function` into its operations and the numbers that it holds at this moment."""
     # A new wrapper, or JAX would answer from its cache with the numbers of an earlier call.
-    closed = jax.make_jaxpr(lambda *inputs: function(*inputs))(*examples)
+    with tracing_for(target()):
+        closed = jax.make_jaxpr(lambda *inputs: function(*inputs))(*examples)
     variables, numbers = list(closed.jaxpr.constvars), list(closed.consts)
 
     def lift(atom: Any) -> Any:
@@ -97,7 +111,7 @@ def trace(function: Callable[..., Array], *examples: Any) -> tuple[Program, list
     equations = [eqn.replace(invars=[lift(a) for a in eqn.invars]) for eqn in closed.jaxpr.eqns]
     outputs = [lift(atom) for atom in closed.jaxpr.outvars]
     inputs = [*closed.jaxpr.invars, *variables]
-    jaxpr = _rewire(closed.jaxpr, constvars=[], invars=inputs, eqns=equations, outvars=outputs)
+    jaxpr = rewire(closed.jaxpr, constvars=[], invars=inputs, eqns=equations, outvars=outputs)
     return Program(jaxpr), numbers
 
 
@@ -105,7 +119,7 @@ def _aval(atom: Any) -> Any:
     return atom.aval
 
 
-def _rewire(jaxpr: Jaxpr, **parts: Any) -> Jaxpr:
+def rewire(jaxpr: Jaxpr, **parts: Any) -> Jaxpr:
     return jaxpr.replace(debug_info=jaxpr.debug_info.with_unknown_names(), **parts)
 
 

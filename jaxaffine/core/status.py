@@ -11,7 +11,12 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .numerics import at_largest
+
 Tree = TypeVar("Tree")
+
+# So few checks are combined one by one, which XLA fuses with the rest.
+_MOST_UNROLLED = 4
 
 
 class Status(enum.IntEnum):
@@ -53,16 +58,25 @@ class Check(eqx.Module):
     """A condition on values. Make one with `require`."""
 
     failed: Bool[Array, ""]
-    values: Float[Array, " 2"]
+    values: tuple[Float[Array, ""], ...]
     status: Status = eqx.field(static=True)
     message: str = eqx.field(static=True)
     detail: str = eqx.field(static=True)
 
     def anywhere(self) -> "Check":
         """Reduce a batch of checks to its first failure."""
-        failed = self.failed.ravel()
-        values = self.values.reshape(-1, 2)[jnp.argmax(failed)]
-        return Check(failed.any(), values, self.status, self.message, self.detail)
+        flags, *columns = (array.ravel() for array in (self.failed, *self.values))
+        if 0 < len(flags) <= _MOST_UNROLLED:
+            failed, values = flags[-1], [column[-1] for column in columns]
+            for index in reversed(range(len(flags) - 1)):
+                here = flags[index]
+                pairs = zip(columns, values, strict=True)
+                failed, values = failed | here, [jax.lax.select(here, x[index], y) for x, y in pairs]
+        else:
+            earliness = jnp.where(flags, -jnp.arange(len(flags), dtype=float), -jnp.inf)
+            earliest, *values = at_largest(earliness, *columns)
+            failed = earliest > -jnp.inf
+        return Check(failed, tuple(values), self.status, self.message, self.detail)
 
 
 def require(
@@ -78,8 +92,8 @@ def require(
     """
     if detail is None:
         detail = ("", "Got {:.6g}.", "Got {:.6g} and {:.6g}.")[len(values)]
-    holds, *pair = jnp.broadcast_arrays(holds, *values, *[0.0] * (2 - len(values)))
-    shown = jax.lax.stop_gradient(jnp.stack(pair, axis=-1).astype(float))
+    holds, *shown = jnp.broadcast_arrays(holds, *values)
+    shown = tuple(jax.lax.stop_gradient(value).astype(float) for value in shown)
     check = Check(~holds, shown, status, message, detail)
     return check.anywhere() if holds.ndim else check
 
@@ -88,20 +102,19 @@ class Report(eqx.Module):
     """The first failed check of each element of a batch, counted from one."""
 
     failure: Int[Array, "*batch"]
-    values: Float[Array, "*batch 2"]
+    status: Int[Array, "*batch"]
+    values: tuple[Float[Array, "*batch"], ...]
     texts: tuple[tuple[Status, str, str], ...] = eqx.field(static=True)
 
     def __init__(self, checks: Sequence[Check]) -> None:
-        failure, values = jnp.int32(0), jnp.zeros(2)
+        failure, values = jnp.int32(0), [jnp.zeros(())] * 2
         for number, check in reversed(list(enumerate(checks, 1))):
-            failure = jnp.where(check.failed, number, failure)
-            values = jnp.where(check.failed, check.values, values)
-        self.failure, self.values = failure, values
+            failure = jax.lax.select(check.failed, np.int32(number), failure)
+            for index, value in enumerate(check.values):
+                values[index] = jax.lax.select(check.failed, value, values[index])
         self.texts = ((Status.OK, "", ""), *((c.status, c.message, c.detail) for c in checks))
-
-    @property
-    def status(self) -> Int[Array, "*batch"]:
-        return jnp.array([int(status) for status, _, _ in self.texts], jnp.int32)[self.failure]
+        codes = np.array([status for status, _, _ in self.texts], np.int32)
+        self.failure, self.status, self.values = failure, jnp.asarray(codes)[failure], tuple(values)
 
     def blank(self, result: Tree) -> Tree:
         """Put NaN in the floating-point fields of one element's result, if it failed."""
@@ -115,7 +128,7 @@ class Report(eqx.Module):
 
     def enforce(self, result: Tree) -> Tree:
         """Return `result`, or raise the first failure: now if possible, else when it is run."""
-        if isinstance(self.failure, Tracer) or isinstance(self.values, Tracer):
+        if any(isinstance(array, Tracer) for array in (self.failure, *self.values)):
             messages = [message for _, message, _ in self.texts]
             worst = jnp.max(self.failure, initial=0)
             return eqx.branched_error_if(result, worst > 0, worst, messages)
@@ -125,4 +138,5 @@ class Report(eqx.Module):
         index = tuple(np.argwhere(failure)[0].tolist())
         _, message, detail = self.texts[failure[index]]
         where = f" (Element {list(index)}; throw=False keeps the others.)" if index else ""
-        raise ValueError(f"{message} {detail.format(*np.asarray(self.values)[index])}{where}")
+        shown = (np.asarray(value)[index] for value in self.values)
+        raise ValueError(f"{message} {detail.format(*shown)}{where}")

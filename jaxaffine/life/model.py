@@ -10,7 +10,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
-from ..claims.base import AbstractLeg, AbstractPayoff, with_fields
+from ..claims.base import AbstractLeg, AbstractPayoff, LikeLegs, with_fields
 from ..claims.bonds import BOND_SHAPE
 from ..claims.contract import Contract
 from ..core.inputs import Scalar, Vector
@@ -236,6 +236,8 @@ def _market_checks(market: AbstractModel, contract: Contract, state: Vector) -> 
     size, barrier = len(state), contract.barrier
 
     def on_market(leg: AbstractLeg) -> AbstractLeg:
+        if isinstance(leg, LikeLegs):
+            return dataclasses.replace(leg, legs=on_market(leg.legs))
         if leg._is_path_dependent or not isinstance(leg, AbstractPayoff):
             return leg
         return OnFund(leg=leg, maturity=leg.maturity, size=size)

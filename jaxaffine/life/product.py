@@ -42,7 +42,7 @@ _SUBLINEAR = AbstractAffine, BlackScholes, Diffusion, GDiffusion, Heston, MultiB
 def product_formula(problem: Problem) -> AbstractMethod | None:
     """The method that splits this problem in two, if its structure allows that."""
     life, contract = cast("Life", problem.model), problem.contract
-    if not isinstance(life.market, _SUBLINEAR) or not contract.is_plain or len(contract.legs) != 1:
+    if not isinstance(life.market, _SUBLINEAR) or not contract.is_plain or contract.is_sum:
         return None
     leg = contract.legs[0]
     if _is_financial(leg, problem.size) and leg._shape.nonnegative:

@@ -3,16 +3,19 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from ..claims import ZeroCouponBond
 from ..claims.contract import Contract
+from ..core.derivatives import with_derivative_of
 from ..core.inputs import Scalar, Vector
-from ..core.numerics import frozen, with_tangent
+from ..core.numerics import frozen
 from ..core.status import Check
 from ..models import AbstractModel, Derivatives, Dynamics, Outcomes
 
@@ -21,6 +24,8 @@ NUDGE = 1e-12
 BINS = 32
 # A bare payoff is cheap to evaluate, and may pay only in the tail of a jump.
 _PAYOFF_BINS = 2048
+
+Native: TypeAlias = Callable[[Vector], Array]
 
 
 class Problem(eqx.Module):
@@ -47,9 +52,17 @@ class Problem(eqx.Module):
         factor = self.model._jumps.factor
         return min(self.model.n_traded, self.size - 1) if factor is None else factor
 
-    def native(self, vector: Vector) -> Array:
-        """A vector over the factors, in the shape that the model and the claim expect."""
-        return vector if self.model.state_shape else vector[0]
+    @property
+    def native(self) -> Native:
+        """Puts a vector over the factors in the shape that the model and the claim expect."""
+        return _as_vector if self.model.state_shape else _as_number
+
+    def without_claim(self) -> "Problem":
+        """The model up to the claim's maturity, for a stage that all claims can share."""
+        maturity = jax.lax.stop_gradient(self.contract.maturity)
+        one = np.ones((), maturity.dtype)
+        contract = Contract((ZeroCouponBond(maturity),), (one,))
+        return Problem(self.model, contract, self.state, one, maturity, None, self.discounted)
 
     def dynamics(self, time: Scalar, state: Vector, price: Derivatives) -> Dynamics:
         """The model's worst case, with every field an array of its full shape."""
@@ -139,9 +152,13 @@ class Problem(eqx.Module):
         """The payments dated zero, which the grid and the paths leave out."""
         dates = self.contract.dates
         total = jnp.where(dates == 0, self.contract.amounts(self.native(state)), 0).sum()
-        later = total + dates @ frozen(self)._gains_today(jax.lax.stop_gradient(state))
-        # Under `vmap` the two must be batched alike; the compiler drops the unused branch.
-        return with_tangent(jnp.where(True, total, later), later)
+
+        def put_off(dates: Array, problem: Problem, state: Vector) -> Scalar:
+            return (dates - frozen(dates)) @ problem._gains_today(state)
+
+        return total + with_derivative_of(
+            put_off, lambda *_: jnp.zeros(()), dates, *frozen((self, state))
+        )
 
     def _gains_today(self, state: Vector) -> Float[Array, " dates"]:
         """What each payment dated zero gains a year by being put off."""
@@ -206,3 +223,11 @@ def differentiate(function: Callable[[Vector], Array], state: Vector, order: int
     if order > 1:
         gamma = jax.jacfwd(jax.jacfwd(function))(state)
     return Derivatives(value, delta, gamma)
+
+
+def _as_vector(vector: Vector) -> Vector:
+    return vector
+
+
+def _as_number(vector: Vector) -> Scalar:
+    return vector[0]

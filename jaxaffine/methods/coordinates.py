@@ -1,8 +1,9 @@
 """The coordinate in which each factor's noise is most nearly constant."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,17 +14,25 @@ from ..core.numerics import frozen, safe_divide, safe_sqrt
 from .base import Problem
 
 
-class Coordinates(NamedTuple):
+class Coordinates(eqx.Module):
     """For each factor: its logarithm if `positive`, its root if `nonnegative`, or else itself.
 
-    The flags are NumPy arrays where the model declares its support, and traced otherwise.
+    `flags` holds both. They are Python's own where the model declares its support, so that no
+    branch is traced in vain, and arrays otherwise.
     """
 
-    positive: Any
-    nonnegative: Any
+    flags: tuple[Any, Any]
+
+    @property
+    def positive(self) -> Any:
+        return _as_array(self.flags[0])
+
+    @property
+    def nonnegative(self) -> Any:
+        return _as_array(self.flags[1])
 
     def factor(self, index: int) -> "Coordinates":
-        return Coordinates(self.positive[index], self.nonnegative[index])
+        return Coordinates((self.flags[0][index], self.flags[1][index]))
 
     def of(self, level: Float[Array, "..."]) -> Float[Array, "..."]:
         return choose(self.nonnegative, lambda: safe_sqrt(level), self.logged(level))
@@ -61,8 +70,8 @@ def choose(flags: Any, chosen: Callable[[], Array], otherwise: Array) -> Array:
 def coordinates_of(problem: Problem) -> Coordinates:
     support = problem.model.support
     if support is not None:
-        kinds = np.array(support)
-        return Coordinates(kinds == "positive", kinds == "nonnegative")
+        positive = tuple(kind == "positive" for kind in support)
+        return Coordinates((positive, tuple(kind == "nonnegative" for kind in support)))
     problem = frozen(problem)
     state = problem.state
 
@@ -78,4 +87,8 @@ def coordinates_of(problem: Problem) -> Coordinates:
     power = jnp.log(safe_divide(variances[0], variances[1])) / jnp.log(1e3)
     stays = (power > 0.25) & (state >= 0) & ~(drifts[2] < 0)
     positive = stays & (power > 1.75) & (state > 0)
-    return Coordinates(positive, stays & ~positive)
+    return Coordinates((positive, stays & ~positive))
+
+
+def _as_array(flags: Any) -> Any:
+    return flags if isinstance(flags, jax.Array) else np.array(flags)

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core.inputs import Scalar, Vector
+from ..core.inputs import Scalar, Vector, as_array
 from ..core.numerics import epsilon, exprel, frozen, safe_divide, safe_sqrt
+from ..core.stages import stage
 from ..uncertainty import at
 from .base import Problem
 from .coordinates import Coordinates
@@ -46,7 +47,11 @@ class Reach(NamedTuple):
 
 def find_reach(problem: Problem, coordinates: Coordinates, width: Scalar | float) -> Reach:
     """Follow the extreme drifts and variances, and put the edges `width` deviations out."""
-    problem, width = frozen((problem, width))
+    return _reach(*frozen((problem.without_claim(), coordinates, as_array(width, "width"))))
+
+
+@stage
+def _reach(problem: Problem, coordinates: Coordinates, width: Scalar) -> Reach:
     size, maturity = problem.size, problem.contract.maturity
     step, sides = maturity / _STEPS, jnp.array([-1.0, 1.0])[:, None]
 

@@ -9,8 +9,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..core.inputs import Scalar
 from ..core.numerics import safe_divide
+from ..core.stages import stage
 from ..uncertainty import breaks
 from .base import Problem
+
+_ROUND = 4
 
 
 class Steps(NamedTuple):
@@ -70,8 +73,25 @@ def event_dates(problem: Problem) -> Float[Array, " events"]:
     return jnp.concatenate([contract.dates, jnp.where(others < last, jnp.maximum(others, 0), last)])
 
 
-def make_timeline(dates: Float[Array, " events"], total: int, least: int, power: float) -> Timeline:
-    """Give each period `least` steps, and share the rest by its length to this `power`."""
+def padded_length(count: int) -> int:
+    """A round length for a short list of dates or kinks, so that small claims share stages."""
+    return _ROUND * -(-count // _ROUND)
+
+
+def make_timeline(
+    dates: Float[Array, " events"], total: int, least: int, power: float, spare: int = 0
+) -> Timeline:
+    """Give each period `least` steps, and share the rest by its length to this `power`.
+
+    `spare` empty periods follow the last date.
+    """
+    if spare:
+        dates = jnp.append(dates, jnp.full(spare, jax.lax.stop_gradient(dates.max())))
+    return _timeline(dates, total, np.int32(least), power)
+
+
+@stage
+def _timeline(dates: Array, total: int, least: Int[Array, ""], power: float) -> Timeline:
     edges = jnp.concatenate([jnp.zeros(1), dates])
     edges = edges[jnp.argsort(edges, stable=True)]
     edges = edges[jnp.argmax(edges == edges[:, None], axis=1)]

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from ..claims import AbstractClaim
 from ..claims.contract import Schedule
+from ..core.devices import map_in_chunks
 from ..core.functions import is_function
 from ..uncertainty import Piecewise
 
@@ -50,16 +51,12 @@ class Batch:
             for i, array in enumerate(self._arrays)
             if self._shapes[i]
         }
-        # Padding to whole chunks avoids compiling a second time for the rest.
-        chunks = math.ceil(count / size)
-        size = math.ceil(count / chunks)
-        order = jnp.minimum(jnp.arange(chunks * size), count - 1)
-        results = jax.lax.map(
+        results = map_in_chunks(
             lambda own: apply(*(own.get(i, array) for i, array in enumerate(self._arrays))),
-            jax.tree.map(lambda array: array[order], varying),
-            batch_size=size if size > 1 else None,
+            varying,
+            size,
         )
-        return jax.tree.map(lambda x: x[:count].reshape(self.shape + x.shape[1:]), results)
+        return jax.tree.map(lambda x: x.reshape(self.shape + x.shape[1:]), results)
 
     def _nested(self, apply: Callable[..., Any]) -> Any:
         """One `vmap` for each axis, so that work which does not vary along it is done once."""
@@ -81,7 +78,7 @@ class Batch:
     def _element(self, arrays: list[Array]) -> tuple[AbstractClaim, Array]:
         own = dict(zip(self._places, arrays, strict=False))
         leaves = [own.get(i, leaf) for i, leaf in enumerate(self._leaves)]
-        return jax.tree.unflatten(self._structure, leaves), arrays[-1]
+        return jax.tree.unflatten(self._structure, leaves)._grouped(), arrays[-1]
 
 
 def _is_whole(leaf: Any) -> bool:

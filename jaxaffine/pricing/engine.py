@@ -14,6 +14,7 @@ from ..claims.base import as_claim
 from ..core.functions import capture
 from ..core.inputs import Scalar, Vector, as_choice
 from ..core.numerics import frozen
+from ..core.stages import compiled
 from ..core.status import Check, Report, Status, require
 from ..methods import AbstractMethod, Riccati
 from ..methods.base import Estimate, Problem
@@ -51,7 +52,7 @@ def evaluate(
         )
     shape = states.shape[-1:] if model.state_shape else ()
     model, claim = capture((model if discounted else model._undiscounted(), claim), shape)
-    result, report = _compiled(
+    result, report = _evaluate(
         task, model, claim, states, method, validation.as_key(key), discounted
     )
     if getattr(state, "dtype", None) == jnp.float32 and states.dtype != jnp.float32:
@@ -60,8 +61,8 @@ def evaluate(
     return report.enforce(result) if throw else result
 
 
-@eqx.filter_jit
-def _compiled(
+@compiled
+def _evaluate(
     task: Task[Any],
     model: AbstractModel,
     claim: AbstractClaim,
@@ -71,8 +72,11 @@ def _compiled(
     discounted: bool,
 ) -> tuple[Any, Report]:
     batch, size, one = Batch(claim, states), states.shape[-1], jnp.ones(())
-    dates = batch.map(lambda claim, _: validation.finite(claim)._contract(model, size).maturity)
-    horizon = frozen(jnp.max(dates, initial=0))
+
+    def maturity(claim: AbstractClaim, _: Vector) -> Scalar:
+        return validation.finite(claim)._contract(model, size).maturity
+
+    horizon = frozen(jnp.max(batch.map(maturity), initial=0))
 
     def pose(claim: AbstractClaim, state: Vector) -> Problem:
         return Problem(model, claim._contract(model, size), state, one, horizon, key, discounted)

@@ -1,4 +1,4 @@
-"""One implicit BDF2 step, and one policy iteration on it."""
+"""One implicit BDF2 step of the HJB equation, and one round of Howard's policy iteration on it."""
 
 import functools
 import itertools
@@ -8,19 +8,26 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...core.inputs import Scalar
+from ...core.devices import target
+from ...core.inputs import Scalar, Vector
 from ...core.numerics import any_in_batch, frozen, safe_divide
-from ...models import Dynamics
+from ...models import Derivatives, Dynamics
 from ..base import Problem
 from .grid import Field, Grid, Stencil
 from .jumps import outcomes, with_outcomes
-from .mesh import Axis
-from .payments import exercise_value, on_barrier
-from .tridiagonal import shift, solve_tridiagonal
+from .payments import exercise_value
+from .tridiagonal import Rows, solve_tridiagonal
 
 # Without a barrier, XLA works out a field again inside every kernel that uses it. What
 # `stored` adds for older compilers would cost more to compile here than it saves.
 _once = jax.lax.optimization_barrier
+
+
+class Options(NamedTuple):
+    """`monotone` upwinds everywhere. Without `convection`, the nodes carry all of the drift."""
+
+    monotone: bool
+    convection: bool
 
 
 class Equation(NamedTuple):
@@ -28,8 +35,8 @@ class Equation(NamedTuple):
     before. This step is `ratio` times as long as that one; a ratio of zero is implicit Euler."""
 
     problem: Problem
-    axes: list[Axis]
-    stencils: list[Stencil]
+    grid: Grid
+    on_barrier: Bool[Array, "..."] | None
     landings: Array | None
     latest: Field
     change: Field
@@ -39,85 +46,97 @@ class Equation(NamedTuple):
     rate: Scalar
 
 
-def improve(equation: Equation, values: Field, monotone: bool, *, held: bool = False) -> Field:
-    """Choose the worst case for `values`, and take a Newton step for that choice.
+def improve(equation: Equation, values: Field, options: Options, *, held: bool = False) -> Field:
+    """Choose the worst case for `values`, and give the Newton step for that choice.
 
     With `held`, `values` are taken as the solution and only the residual is differentiated.
     """
-    problem, axes, stencils, landings, latest, change, ratio, start, end, rate = equation
-    grid = Grid.at(axes, start, stencils)
-    chosen = _worst_case(problem, grid, start, values, landings)
-    gain = grid.map(lambda state, own: problem.flow(start, state, own, (start + end) / 2), chosen)
+    problem, grid, _, landings, latest, change, ratio, start, end, rate = equation
+    price = grid.derivatives(values, favour_noise=True)
+    # By the envelope theorem, a first derivative may hold the control.
+    price = jax.lax.stop_gradient(with_outcomes(problem, price, landings))
+    chosen, gain = grid.map(_worst_case, (problem, start, end), price)
 
-    couplings, shocks = [], []
-    for stencil, velocity in zip(grid.stencils, grid.velocities, strict=True):
-        axis = stencil.axis
-        drift, variance = chosen.drift[axis] - velocity, _once(chosen.covariance[axis, axis])
-        added, shock = _limiter(*frozen((equation, stencil, drift, variance, values)), monotone)
-        down, up = _once(_couplings(stencil, drift, variance + added))
-        gain += down * (shift(values, axis, 1) - values) + up * (shift(values, axis, -1) - values)
-        couplings.append((down, up))
-        shocks.append(shock)
+    motions = [
+        (chosen.drift[axis] - velocity, chosen.covariance[axis, axis])
+        for axis, velocity in enumerate(grid.velocities)
+    ]
+    shock = 0.0
+    if options.convection:
+        motions = _once(motions)
+        added, shock = _limiter(*frozen((equation, motions, values)), options.monotone)
+        motions = [(drift, own + more) for (drift, own), more in zip(motions, added, strict=True)]
+    # BDF2 overshoots behind a kink that no variance smooths, so there it gives way to Euler.
+    order = (1 - shock) * (ratio / (1 + 2 * ratio))
+    weight = (end - start) * (1 - order)
+    couplings = _once([_couplings(s, *m, weight) for s, m in zip(grid.stencils, motions, strict=True)])
+
     for one, other in itertools.combinations(grid.stencils, 2):
         cross = chosen.covariance[one.axis, other.axis] * one.delta(other.delta(values))
         gain += jnp.where(one.inside & other.inside, cross, 0)
-
-    # BDF2 overshoots behind a kink that no variance smooths, so there it gives way to Euler.
-    order = (1 - functools.reduce(jnp.maximum, shocks)) * (ratio / (1 + 2 * ratio))
-    weight = (end - start) * (1 - order)
     # Far out, a very negative rate would outgrow the step and flip the sign of the solution.
     decay = jnp.maximum(weight * (chosen.rate + chosen.hazard - rate), -0.5)
     residual = latest + order * ratio * change + weight * gain - (1 + decay) * values
+    for stencil, (down, up) in zip(grid.stencils, couplings, strict=True):
+        lower, upper = stencil.differences(values)
+        residual += down * lower + up * upper
     if landings is not None:
         jumps = outcomes(landings, values, problem.jumping_factor)
         rates = chosen.intensity * jumps.probabilities
         residual += weight * jnp.sum(rates * jumps.changes, axis=0)
         decay += weight * jnp.maximum(rates.sum(axis=0), 0)
 
-    diagonal = 1 + jnp.maximum(weight * sum(down + up for down, up in couplings), 0)
-    fixed, target = _constraints(equation, grid, values + residual / diagonal)
-    correction = jnp.where(fixed, target - values, residual)
     # In several factors, the product of one solve along each axis stands in for the Jacobian.
-    for axis, (down, up) in enumerate(couplings):
-        rows = -weight * down, weight * (down + up) + (decay if axis == 0 else 0), -weight * up
-        rows = jax.lax.stop_gradient(rows) if held else rows
-        below, middle, above = (jnp.where(fixed, 0, row) for row in rows)
-        system = (jnp.moveaxis(part, axis, 0) for part in (below, 1 + middle, above, correction))
-        correction = jnp.moveaxis(solve_tridiagonal(*system), 0, axis)
-    return values + correction
+    systems = [
+        Rows(down, up, 1 + decay if axis == 0 else jnp.ones_like(down))
+        for axis, (down, up) in enumerate(couplings)
+    ]
+    systems, correction = _constrained(equation, values, systems, residual)
+    for axis, rows in enumerate(jax.lax.stop_gradient(systems) if held else systems):
+        along = jax.tree.map(lambda x, axis=axis: jnp.moveaxis(x, axis, 0), (rows, correction))
+        correction = jnp.moveaxis(solve_tridiagonal(*along), 0, axis)
+    return correction
 
 
 def _worst_case(
-    problem: Problem, grid: Grid, time: Scalar, values: Field, landings: Array | None
-) -> Dynamics:
-    """The control at every node. By the envelope theorem, a first derivative may hold it."""
-    price = with_outcomes(problem, grid.derivatives(values, favour_noise=True), landings)
-    price = jax.lax.stop_gradient(price)
-    return grid.map(lambda state, own: problem.dynamics(time, state, own).in_levels(), price)
+    step: tuple[Problem, Scalar, Scalar], state: Vector, price: Derivatives
+) -> tuple[Dynamics, Scalar]:
+    """The control at one node, and what is paid a year under it."""
+    problem, start, end = step
+    chosen = problem.dynamics(start, state, price).in_levels()
+    return chosen, jnp.asarray(problem.flow(start, state, chosen, (start + end) / 2))
 
 
 def _limiter(
-    equation: Equation, stencil: Stencil, drift: Field, variance: Field, values: Field, full: bool
-) -> tuple[Field, Field]:
-    """The variance to add, and the share of implicit Euler to mix in.
+    equation: Equation, motions: list[tuple[Field, Field]], values: Field, full: bool
+) -> tuple[list[Field], Field | float]:
+    """The variance to add along each axis, and the share of implicit Euler to mix in.
 
-    Central differences are monotone only with enough variance. What is missing is added in `full`
-    where `values` has a kink or an extremum, and to third order where it is smooth.
+    Central differences are monotone only up to a cell Péclet number of one. The variance that is
+    missing for that amounts to upwinding. It is added in `full` where `values` has a kink or an
+    extremum, and to third order where it is smooth.
     """
-    needed = jnp.maximum(drift * stencil.right, -drift * stencil.left)
-    missing = jnp.maximum(needed - variance, 0)
+    stencils = equation.grid.stencils
+    needed = [
+        jnp.maximum(drift * stencil.gaps[1], -drift * stencil.gaps[0])
+        for stencil, (drift, _) in zip(stencils, motions, strict=True)
+    ]
+    missing = [jnp.maximum(n - own, 0) for n, (_, own) in zip(needed, motions, strict=True)]
     if full:
-        return missing, jnp.zeros(())
+        return missing, 0.0
 
-    def limit() -> tuple[Field, Field]:
-        in_space = _contrast(*stencil.slopes(values)) ** 2
+    def limit() -> tuple[list[Field], Field]:
         in_time = _contrast(values - equation.latest, equation.ratio * equation.change)
+        added, shocks = [], []
+        for stencil, lacking, whole in zip(stencils, missing, needed, strict=True):
+            lower, upper = stencil.differences(values)
+            in_space = _contrast(-lower * stencil.gaps[1], upper * stencil.gaps[0]) ** 2
+            added.append(lacking * jnp.minimum(4 * in_space, 1))
+            shocks.append(jnp.minimum(30 * in_space, 1) * safe_divide(lacking, whole))
         # Exactly zero where the solution is smooth, or its switching would pass for curvature.
-        shock = jnp.clip(5 * in_time - 0.5, 0, 1) * jnp.minimum(30 * in_space, 1)
-        return missing * jnp.minimum(4 * in_space, 1), shock * safe_divide(missing, needed)
+        return added, jnp.clip(5 * in_time - 0.5, 0, 1) * functools.reduce(jnp.maximum, shocks)
 
-    # Mostly nothing is missing in the whole batch, and then both results are zero.
-    return jax.lax.cond(any_in_batch(missing.max() > 0), limit, lambda: (missing, missing))
+    return limit()
 
 
 def _contrast(one: Field, other: Field) -> Field:
@@ -126,30 +145,33 @@ def _contrast(one: Field, other: Field) -> Field:
     return jnp.where(size > 0, jnp.abs(one - other) / size, 1)
 
 
-def _couplings(stencil: Stencil, drift: Field, variance: Field) -> tuple[Field, Field]:
-    """The rates at which a node feels its lower and its upper neighbour."""
-    left, right = stencil.left, stencil.right
-    down = (variance - drift * right) * (stencil.per_left * stencil.per_span)
-    up = (variance + drift * left) * (stencil.per_right * stencil.per_span)
-    # On the edge the price is linear, and only a drift that points inwards is felt.
-    down = jnp.where(stencil.last, jnp.where(drift < 0, -drift, 0) * stencil.per_left, down)
-    up = jnp.where(stencil.first, jnp.where(drift >= 0, drift, 0) * stencil.per_right, up)
-    return jnp.where(stencil.first, 0, down), jnp.where(stencil.last, 0, up)
+def _couplings(
+    stencil: Stencil, drift: Field, variance: Field, weight: Field
+) -> tuple[Field, Field]:
+    """How strongly a node feels its lower and its upper neighbour in one step."""
+    down = stencil.curvatures[0] * variance - stencil.slopes[0] * drift
+    up = stencil.curvatures[1] * variance + stencil.slopes[1] * drift
+    # On the edge only a drift that points inwards is felt.
+    down = jnp.where(stencil.inside | (drift < 0), down, 0)
+    return weight * down, weight * jnp.where(stencil.inside | (drift >= 0), up, 0)
 
 
-def _constraints(
-    equation: Equation, grid: Grid, waiting: Field
-) -> tuple[Bool[Array, "..."], Float[Array, "..."]]:
-    """The nodes whose value a barrier or early exercise sets, and that value.
-
-    `waiting` is what each node would be worth with its neighbours held. The bare residual cannot
-    decide: in several factors it stays large at stiff nodes, far from where anyone exercises.
-    """
-    contract = equation.problem.contract
-    fixed, target = on_barrier(equation.problem, equation.axes, grid), jnp.zeros(())
-    if contract.exercise is not None and contract.exercise.dates is None:
-        holder, offer = contract.exercise.holder, exercise_value(equation.problem, grid)
+def _constrained(
+    equation: Equation, values: Field, systems: list[Rows], residual: Field
+) -> tuple[list[Rows], Field]:
+    """The linear systems, with the nodes held whose value a barrier or early exercise sets."""
+    exercise, fixed, target = equation.problem.contract.exercise, equation.on_barrier, 0.0
+    if exercise is not None and exercise.dates is None:
+        holder, offer = exercise.holder, exercise_value(equation.problem, equation.grid)
+        # What each node would be worth with its neighbours held. The bare residual cannot decide:
+        # in several factors it stays large at stiff nodes, far from where anyone exercises.
+        stiffness = jnp.maximum(sum(rows.down + rows.up for rows in systems), 0)
+        taken = holder * (offer - (values + residual / (1 + stiffness))) > 0
         # Just short of a barrier, the holder takes what there is to take.
-        target = jnp.where(fixed & (holder * offer < 0), 0, offer)
-        fixed |= holder * (offer - waiting) > 0
-    return fixed, target
+        target = offer if fixed is None else jnp.where(fixed & (holder * offer < 0), 0, offer)
+        fixed = taken if fixed is None else fixed | taken
+    if fixed is None:
+        return systems, residual
+    held = Rows(*map(jnp.asarray, (0.0, 0.0, 1.0)))
+    systems = [jax.tree.map(functools.partial(jnp.where, fixed), held, rows) for rows in systems]
+    return systems, jnp.where(fixed, target - values, residual)

@@ -1,4 +1,7 @@
-"""Finite differences on a product of moving axes."""
+"""Finite differences on a product of moving axes.
+
+In the march, a field may have one more axis after those of its nodes: see `lanes.py`.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -7,65 +10,111 @@ from typing import Any, NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ...core.inputs import Scalar
 from ...core.numerics import epsilon
 from ...models import Derivatives
-from .mesh import Axis
 from .tridiagonal import shift
 
 Field: TypeAlias = Float[Array, "*nodes"]
 
+# The finest of the three nested grids has this many cells in each cell of the coarsest.
+REFINEMENT = 4
+LEVELS = 1, 2, REFINEMENT
+
+
+class Axis(NamedTuple):
+    """The nodes of one factor. They ride its mean drift, which the scheme then need not carry.
+
+    The nodes after `last` are copies of it, which pad a coarse axis to the length of the finest.
+    """
+
+    nodes: Float[Array, " nodes"]
+    on_kink: Bool[Array, " nodes"]
+    on_barrier: Bool[Array, " 2"]
+    growth: Scalar
+    velocity: Scalar
+    last: Int[Array, ""]
+
+    def at(self, time: ArrayLike) -> Float[Array, " nodes"]:
+        return self.nodes * jnp.exp(self.growth * time) + self.velocity * time
+
+    @property
+    def gaps(self) -> Float[Array, " nodes-1"]:
+        gaps = self.nodes[1:] - self.nodes[:-1]
+        return jnp.where(gaps > 0, gaps, 1)
+
+    def coarsened(self, refinements: tuple[int, ...]) -> "Axis":
+        """A stack of axes, one for each of the nested grids."""
+        cells, strides = len(self.nodes) - 1, REFINEMENT // np.array(refinements)
+        picks = np.minimum(strides[:, None] * np.arange(cells + 1), cells)
+        stacked = jax.tree.map(lambda x: jax.lax.broadcast(x, strides.shape), self)
+        last = jnp.asarray(cells // strides)
+        return stacked._replace(nodes=self.nodes[picks], on_kink=self.on_kink[picks], last=last)
+
 
 class Stencil(eqx.Module):
-    """The gaps to each node's neighbours along one axis, shaped to broadcast over the grid.
+    """Three-point differences along one axis, shaped to broadcast over the grid.
 
-    It keeps the reciprocals of both gaps and of their sum, so that a time step divides by none.
+    Each pair is for the lower and the upper neighbour. `slopes` weigh their differences from a
+    node for delta, and `curvatures` for half of gamma. On the edge the price is linear, so delta is
+    one-sided, and `gaps` and `curvatures` are zero.
     """
 
     axis: int = eqx.field(static=True)
-    left: Field
-    right: Field
-    per_left: Field
-    per_right: Field
-    per_span: Field
-    first: Bool[Array, "*nodes"]
-    last: Bool[Array, "*nodes"]
+    gaps: tuple[Field, Field]
+    slopes: tuple[Field, Field]
+    curvatures: tuple[Field, Field]
 
-    def stretched(self, factor: Scalar) -> "Stencil":
-        left, right, shrink = factor * self.left, factor * self.right, 1 / factor
-        inverses = shrink * self.per_left, shrink * self.per_right, shrink * self.per_span
-        return Stencil(self.axis, left, right, *inverses, self.first, self.last)
+    @staticmethod
+    def along(index: int, axis: Axis, factors: int) -> "Stencil":
+        place, gaps = jnp.arange(len(axis.nodes)), axis.gaps
+        left, right = (jnp.pad(gaps, width, constant_values=1) for width in ((1, 0), (0, 1)))
+        inside = (place > 0) & (place < axis.last)
+        down, up = 1 / (left * (left + right)), 1 / (right * (left + right))
+        one_sided = jnp.where(place == axis.last, 1 / left, 0), jnp.where(place == 0, 1 / right, 0)
+        shape = [-1 if other == index else 1 for other in range(factors)]
 
-    def slopes(self, values: Field) -> tuple[Field, Field]:
-        """Towards each neighbour. A node on the edge has the one slope twice."""
-        left = (values - shift(values, self.axis, 1)) * self.per_left
-        right = (shift(values, self.axis, -1) - values) * self.per_right
-        return jnp.where(self.first, right, left), jnp.where(self.last, left, right)
+        def pair(within: tuple[Array, Array], on_edge: tuple[Any, Any] = (0, 0)) -> Any:
+            both = zip(within, on_edge, strict=True)
+            return tuple(jnp.where(inside, *choices).reshape(shape) for choices in both)
 
-    def delta(self, values: Field) -> Field:
-        left, right = self.slopes(values)
-        return left + (right - left) * self.left * self.per_span
+        slopes = pair((down * right, up * left), one_sided)
+        return Stencil(index, pair((left, right)), slopes, pair((down, up)))
 
-    def gamma(self, values: Field) -> Field:
-        left, right = self.slopes(values)
-        return 2 * (right - left) * self.per_span
+    def stretched(self, factor: Array) -> "Stencil":
+        def times(pair: tuple[Field, Field], scale: Array) -> tuple[Field, Field]:
+            return pair[0] * scale, pair[1] * scale
+
+        shrink = 1 / factor
+        weights = times(self.slopes, shrink), times(self.curvatures, shrink * shrink)
+        return Stencil(self.axis, times(self.gaps, factor), *weights)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.gaps[0].shape
 
     @property
     def inside(self) -> Bool[Array, "*nodes"]:
-        return ~(self.first | self.last)
+        return self.curvatures[0] > 0
+
+    def differences(self, values: Field) -> tuple[Field, Field]:
+        """Each neighbour's value less the node's own."""
+        return shift(values, self.axis, 1) - values, shift(values, self.axis, -1) - values
+
+    def delta(self, values: Field) -> Field:
+        lower, upper = self.differences(values)
+        return self.slopes[1] * upper - self.slopes[0] * lower
+
+    def gamma(self, values: Field) -> Field:
+        lower, upper = self.differences(values)
+        return 2 * (self.curvatures[0] * lower + self.curvatures[1] * upper)
 
 
 def stencils_today(axes: list[Axis]) -> list[Stencil]:
-    def along(index: int, axis: Axis) -> Stencil:
-        gaps, place = axis.gaps, jnp.arange(len(axis.nodes))
-        left, right = jnp.concatenate([gaps[:1], gaps]), jnp.concatenate([gaps, gaps[-1:]])
-        parts = left, right, 1 / left, 1 / right, 1 / (left + right), place == 0, axis.last <= place
-        shape = [-1 if other == index else 1 for other in range(len(axes))]
-        return Stencil(index, *(part.reshape(shape) for part in parts))
-
-    return list(itertools.starmap(along, enumerate(axes)))
+    return [Stencil.along(index, axis, len(axes)) for index, axis in enumerate(axes)]
 
 
 class Grid(NamedTuple):
@@ -79,10 +128,11 @@ class Grid(NamedTuple):
     def at(axes: list[Axis], time: Scalar, today: list[Stencil] | None = None) -> "Grid":
         levels, velocities, stencils = [], [], []
         for axis, stencil in zip(axes, today or stencils_today(axes), strict=True):
-            growth, shape = jnp.exp(axis.growth * time), stencil.left.shape
+            growth = jnp.exp(axis.growth * time)
+            grown = axis.nodes.reshape(stencil.shape) * growth
             stencils.append(stencil.stretched(growth))
-            levels.append(axis.at(time).reshape(shape))
-            velocities.append((axis.growth * growth * axis.nodes + axis.velocity).reshape(shape))
+            levels.append(grown + axis.velocity * time)
+            velocities.append(axis.growth * grown + axis.velocity)
         return Grid(jnp.stack(jnp.broadcast_arrays(*levels)), velocities, stencils)
 
     def derivatives(self, values: Field, *, favour_noise: bool = False) -> Derivatives:
@@ -97,7 +147,8 @@ class Grid(NamedTuple):
             gammas[own.axis, own.axis] = own.gamma(values)
             if favour_noise:
                 size = jnp.abs(values) + jnp.abs(deltas[own.axis] * self.states[own.axis])
-                gammas[own.axis, own.axis] += size * (8 * epsilon() * own.per_left * own.per_right)
+                noise = 8 * epsilon() * (own.curvatures[0] + own.curvatures[1])
+                gammas[own.axis, own.axis] += size * noise
         for one, other in itertools.combinations(self.stencils, 2):
             cross = jnp.where(one.inside & other.inside, one.delta(deltas[other.axis]), 0)
             gammas[one.axis, other.axis] = gammas[other.axis, one.axis] = cross
@@ -105,8 +156,16 @@ class Grid(NamedTuple):
         gamma = jnp.stack([jnp.stack([gammas[i, j] for j in factors]) for i in factors])
         return Derivatives(values, jnp.stack(deltas), gamma)
 
-    def map(self, function: Callable[..., Any], *fields: Any) -> Any:
-        """`function(state, *fields)` at every node. The nodes are the trailing axes throughout."""
-        for _ in self.stencils:
-            function = jax.vmap(function, in_axes=-1, out_axes=-1)
-        return function(self.states, *fields)
+    def map(self, function: Callable[..., Any], shared: Any, *fields: Any) -> Any:
+        """`function(shared, state, *fields)` at every node. The nodes are the trailing axes of
+        fields and results. `shared` is the same at all nodes, but not in all lanes."""
+        arrays, rest = eqx.partition(shared, eqx.is_array)
+
+        def mapped(arrays: Any, *at_node: Any) -> Any:
+            return function(eqx.combine(arrays, rest), *at_node)
+
+        lanes = self.states.ndim - 1 - len(self.stencils)
+        for axis in range(-1, -self.states.ndim, -1):
+            along = (-1 if -axis <= lanes else None, *[axis] * (1 + len(fields)))
+            mapped = jax.vmap(mapped, in_axes=along, out_axes=axis)
+        return mapped(arrays, self.states, *fields)

@@ -9,8 +9,7 @@ from ...core.numerics import epsilon
 from ...models import Derivatives, Outcomes
 from ...models.jumps import AbstractJumps
 from ..base import Problem
-from .grid import Field
-from .mesh import Axis
+from .grid import Axis, Field
 
 
 def landing_weights(jumps: AbstractJumps, axis: Axis) -> Float[Array, "to from"]:

@@ -1,5 +1,6 @@
 """A contract's payments as values on the grid."""
 
+import functools
 import itertools
 
 import jax
@@ -8,80 +9,118 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...claims.base import AbstractLeg
+from ...claims.contract import Contract
+from ...core.derivatives import with_derivative_of
 from ...core.inputs import Scalar, Vector
-from ...core.numerics import frozen, safe_divide, with_tangent
+from ...core.numerics import frozen, reduce_together, safe_divide, with_tangent
+from ...core.stages import stage
 from ...models import Derivatives
-from ..base import Problem
+from ..base import Native, Problem
 from ..timeline import Timeline
-from .grid import Field, Grid
+from .grid import Axis, Field, Grid
 from .jumps import landing_weights, with_outcomes
-from .mesh import Axis
 
 
 def payments(
-    problem: Problem, axes: list[Axis], timeline: Timeline
-) -> Float[Array, "periods *nodes"]:
-    """What is paid at the end of each period."""
+    problem: Problem, levels: list[Axis], timeline: Timeline
+) -> Float[Array, "levels periods *nodes"]:
+    """What is paid at the end of each period, on each of the nested grids."""
     contract = problem.contract
+    paid = _payments(contract.payments, problem.native, levels, timeline.edges)
+    if not contract.is_sum:
+        return paid
 
-    def of_leg(leg: AbstractLeg) -> Float[Array, "dates *nodes"]:
-        return jax.vmap(lambda index: _averaged(problem, leg, index, axes))(
-            jnp.arange(len(leg._dates))
-        )
+    def put_off(lags: Array, problem: Problem, levels: list[Axis], edges: Array) -> Array:
+        def on_level(axes: list[Axis]) -> Array:
+            gains = lags.reshape(-1, *[1] * len(axes)) * _gains(problem, axes)
+            return _by_period(gains, problem.contract.dates, edges)
 
-    paid = jnp.concatenate([weight * of_leg(leg) for weight, leg in contract.terms])
-    dates = contract.dates
-    if len(contract.legs) > 1:
-        gains = _gains(*frozen((problem, axes, paid)))
-        lags = timeline.lags(dates).reshape(-1, *[1] * len(axes))
-        paid = with_tangent(paid, paid + lags * gains)
-    due = (timeline.edges[1:, None] == dates) & (dates > 0)
-    return jnp.tensordot(due.astype(paid.dtype), paid, axes=1)
+        return jax.vmap(on_level)(levels)
+
+    # Legs that share a date each have their own derivative in it, which no time step carries.
+    lags, fixed = timeline.lags(contract.dates), frozen((problem, levels, timeline.edges))
+    shape = paid.shape
+    return paid + with_derivative_of(put_off, lambda *_: jnp.zeros(shape), lags, *fixed)
 
 
-def _averaged(problem: Problem, leg: AbstractLeg, index: Array, axes: list[Axis]) -> Field:
-    """One payment, averaged over a cell around each node, so that a kink between nodes costs no
-    order. A node that sits on a kink takes the mean of the limits from both sides."""
-    grid = Grid.at(axes, jax.lax.stop_gradient(leg._dates[index]))
+@stage
+def _payments(contract: Contract, native: Native, levels: list[Axis], edges: Array) -> Array:
+    def on_level(axes: list[Axis]) -> Array:
+        return _by_period(_by_date(contract, native, axes), contract.dates, edges)
+
+    return jax.vmap(on_level)(levels)
+
+
+def _by_period(
+    amounts: Float[Array, "dates *nodes"], dates: Array, edges: Array
+) -> Float[Array, "periods *nodes"]:
+    due = (edges[1:, None] == dates) & (dates > 0)
+    return jnp.tensordot(due.astype(amounts.dtype), amounts, axes=1)
+
+
+def _by_date(contract: Contract, native: Native, axes: list[Axis]) -> Float[Array, "dates *nodes"]:
+    def smooth(leg: AbstractLeg, axes: list[Axis]) -> Array:
+        sharp = _averaged(native, *frozen((leg, axes)))
+        return with_tangent(sharp, _averaged(native, leg, axes, blurred=True))
+
+    def of_leg(weight: Scalar, leg: AbstractLeg) -> Array:
+        return weight * with_derivative_of(smooth, functools.partial(_averaged, native), leg, axes)
+
+    return contract.gather(of_leg)
+
+
+def _averaged(
+    native: Native, leg: AbstractLeg, axes: list[Axis], blurred: bool = False
+) -> Float[Array, "dates *nodes"]:
+    """Each payment, averaged over a cell around each node, so that a kink between nodes costs no
+    order. A node that sits on a kink takes the mean of the limits from both sides.
+
+    For a derivative the payment is `blurred`: its jumps are ramps one cell wide.
+    """
     count = 8 if len(axes) == 1 else 4
-    offsets = (np.arange(count) + 0.5) / count - 0.5
     limit = np.zeros(count)
     limit[count // 2 - 2 : count // 2 + 2] = -0.25, 0.75, 0.75, -0.25
-    widths = [jnp.where(s.inside, jnp.minimum(s.left, s.right), 0) for s in grid.stencils]
-    widths = jax.lax.stop_gradient(jnp.stack(jnp.broadcast_arrays(*widths)))
     picks = np.array(list(itertools.product(range(count), repeat=len(axes))))
-    # The nodes move with the date, and so does what they are paid.
-    moved = Grid.at(axes, leg._dates[index])
+    offsets, limits = (jnp.asarray(x, float) for x in ((picks + 0.5) / count - 0.5, limit[picks]))
+    on_kink = jnp.stack(jnp.meshgrid(*(axis.on_kink for axis in axes), indexing="ij"))
 
-    def sample(state: Vector, width: Vector, blurred: bool) -> Float[Array, " samples"]:
-        blur = problem.native(width) if blurred else None
-        return jax.vmap(lambda x: leg._amounts(problem.native(x), blur)[index])(
-            state + offsets[picks] * width
-        )
+    def on_date(index: Array, date: Scalar) -> Field:
+        # The nodes move with the date, and so does what they are paid.
+        grid = Grid.at(axes, date)
+        widths = jnp.stack(jnp.broadcast_arrays(*(jnp.minimum(*s.gaps) for s in grid.stencils)))
 
-    weights = jnp.ones(())
-    for stencil, axis in zip(grid.stencils, axes, strict=True):
-        own = jnp.asarray(limit[picks[:, stencil.axis]], dtype=float).reshape(-1, *[1] * len(axes))
-        weights = weights * jnp.where(axis.on_kink.reshape(stencil.left.shape), own, 1 / count)
-    sharp = jnp.sum(weights * moved.map(lambda x, w: sample(x, w, False), widths), axis=0)
-    return with_tangent(sharp, moved.map(lambda x, w: sample(x, w, True), widths).mean(axis=0))
+        def at_node(_: None, state: Vector, width: Vector, on_kink: Array) -> Scalar:
+            blur = native(width) if blurred else None
+            samples = jax.vmap(lambda x: leg._amounts(native(x), blur))(state + offsets * width)
+            samples = samples[:, 0] if len(leg._dates) == 1 else samples[:, index]
+            if blurred:
+                return samples.mean()
+            weights = functools.reduce(jnp.multiply, jnp.where(on_kink, limits, 1 / count).T)
+            return jnp.sum(weights * samples)
+
+        return grid.map(at_node, None, jax.lax.stop_gradient(widths), on_kink)
+
+    if len(leg._dates) == 1:
+        return on_date(jnp.zeros((), int), leg._dates[0])[None]
+    return jax.vmap(on_date)(jnp.arange(len(leg._dates)), leg._dates)
 
 
-def _gains(problem: Problem, axes: list[Axis], paid: Array) -> Float[Array, "dates *nodes"]:
+def _gains(problem: Problem, axes: list[Axis]) -> Float[Array, "dates *nodes"]:
     """How much each payment would gain a year by being put off, apart from those on its date."""
     contract, jumps = problem.contract, problem.model._jumps
-    dates = contract.dates
+    dates, paid = contract.dates, _by_date(contract, problem.native, axes)
     landings = None if jumps is None else landing_weights(jumps, axes[problem.jumping_factor])
+    knocked_out = on_barrier(axes, None if contract.barrier is None else contract.barrier.asset)
 
     def of_date(index: Array, date: Scalar, own: Field) -> Field:
         grid = Grid.at(axes, date)
 
         def derivatives(values: Field) -> Derivatives:
-            values = jnp.where(on_barrier(problem, axes, grid), 0, values)
+            values = values if knocked_out is None else jnp.where(knocked_out, 0, values)
             return with_outcomes(problem, grid.derivatives(values), landings)
 
         def at_node(
-            state: Vector, total: Derivatives, own: Derivatives, *velocities: Scalar
+            _: None, state: Vector, total: Derivatives, own: Derivatives, *velocities: Scalar
         ) -> Scalar:
             chosen = problem.dynamics(date, state, total).in_levels()
             hazard = chosen.hazard + problem.listed_rate(date, discounted=False)
@@ -91,27 +130,32 @@ def _gains(problem: Problem, axes: list[Axis], paid: Array) -> Float[Array, "dat
 
         total = jnp.tensordot((dates == date).astype(own.dtype), paid, axes=1)
         velocities = (jnp.broadcast_to(velocity, own.shape) for velocity in grid.velocities)
-        return grid.map(at_node, derivatives(total), derivatives(own), *velocities)
+        return grid.map(at_node, None, derivatives(total), derivatives(own), *velocities)
 
     return jax.vmap(of_date)(jnp.arange(len(dates)), dates, paid)
 
 
-def on_barrier(problem: Problem, axes: list[Axis], grid: Grid) -> Bool[Array, "..."]:
-    """The nodes at which the contract is knocked out."""
-    if (barrier := problem.contract.barrier) is None:
-        return jnp.zeros((), bool)
-    stencil, axis = grid.stencils[barrier.asset], axes[barrier.asset]
-    return stencil.first & axis.on_barrier[0] | stencil.last & axis.on_barrier[1]
+def on_barrier(axes: list[Axis], factor: int | None) -> Bool[Array, "..."] | None:
+    """The nodes at which a barrier on this factor knocks the contract out."""
+    if factor is None:
+        return None
+    axis = axes[factor]
+    place = jnp.arange(len(axis.nodes))
+    ends = (place == 0) & axis.on_barrier[0] | (place >= axis.last) & axis.on_barrier[1]
+    return ends.reshape([-1 if other == factor else 1 for other in range(len(axes))])
 
 
 def exercise_value(problem: Problem, grid: Grid) -> Field:
-    return grid.map(lambda state: problem.contract.amounts(problem.native(state)).sum())
+    def offer(contract: Contract, state: Vector) -> Scalar:
+        return contract.amounts(problem.native(state)).sum()
+
+    return grid.map(offer, problem.contract)
 
 
 def exercised(values: Field, offer: Field, holder: Scalar, grid: Grid) -> Field:
     """The holder's choice on one date, averaged over the cell in which it flips."""
     gain = holder * (offer - values)
-    width = sum(jnp.abs(s.delta(gain)) * (s.left + s.right) / 2 for s in grid.stencils)
+    width = sum(jnp.abs(s.delta(gain)) * (s.gaps[0] + s.gaps[1]) / 2 for s in grid.stencils)
     width = jax.lax.stop_gradient(width)
     partial = safe_divide((gain + width / 2) ** 2, 2 * width)
     return values + holder * jnp.where(jnp.abs(gain) < width / 2, partial, jnp.maximum(gain, 0))

@@ -1,131 +1,305 @@
-"""Stepping back in time on several grids, one after the other.
+"""Stepping back in time on the nested grids, one after the other."""
 
-The grids are padded to one size and share one loop, which compiles in a third of the time.
-"""
-
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from ...core.derivatives import with_derivative_of
+from ...core.devices import in_chunks, target
 from ...core.inputs import Scalar
-from ...core.numerics import epsilon, frozen, safe_divide, with_tangent
+from ...core.numerics import any_in_batch, epsilon, frozen, safe_divide, with_tangent
+from ...core.stages import stage
 from ..base import Problem
 from ..timeline import Steps, Timeline
-from .equation import Equation, improve
-from .grid import Field, Grid, stencils_today
+from .equation import Equation, Options, improve
+from .grid import REFINEMENT, Axis, Field, Grid, Stencil, stencils_today
 from .jumps import landing_weights
-from .mesh import REFINEMENT, Axis
-from .payments import exercise_value, exercised, payments
+from .lanes import in_lanes, with_own_batching
+from .payments import exercise_value, exercised, on_barrier
 from .tridiagonal import shift
+
+# A CPU marches this many problems together. Fewer do not vectorise; more leave its cache.
+CPU_LANES = 128
+# From this many, the time that padding wastes outweighs that of compiling a loop for each grid.
+_UNPADDED_FROM = 64
+# BDF2 overshoots in its first steps, and a far calmer model would keep the overshoot.
+_DAMPING_STEPS = 4
 
 
 class Scheme(NamedTuple):
-    """`axes` are the finest. The interest `rate` is kept out of the equation, and exact.
+    """`levels` stacks the axes of the grids, each `refinements` times as fine as the coarsest.
 
-    A payment breaks the solution in time, so the `damping` steps before it are first-order ones.
+    The interest `rate` is kept out of the equation, and exact. A payment breaks the solution in
+    time, so the step before it is a first-order one (Rannacher's start), or more if it `is_damped`.
     """
 
     problem: Problem
-    axes: list[Axis]
+    levels: list[Axis]
     timeline: Timeline
-    grading: Scalar
+    time_grading: Scalar
+    paid: Float[Array, "levels periods *nodes"]
+    barrier_factor: int | None
     rate: Scalar
-    damping: Int[Array, ""]
-    monotone: bool
-    refinements: tuple[int, ...] = (1, 2, REFINEMENT)
-
-    @property
-    def levels(self) -> list[Axis]:
-        """The axes of all grids, stacked."""
-        return [axis.coarsened(REFINEMENT // np.array(self.refinements)) for axis in self.axes]
+    is_damped: Bool[Array, ""]
+    refinements: tuple[int, ...]
+    options: Options
 
     @property
     def steps(self) -> Steps:
-        return self.timeline.steps(self.refinements, self.grading)
+        return self.timeline.steps(self.refinements, self.time_grading)
 
 
-def march(
-    scheme: Scheme, *, keep: bool = False
-) -> tuple[Float[Array, "levels *nodes"], tuple[Array, Array] | None]:
-    """Today's values on each grid and, with `keep`, those at both ends of every step."""
-    problem, levels, steps = scheme.problem, scheme.levels, scheme.steps
+class Marched(NamedTuple):
+    """Today's values on each grid and, if they are kept, those at both ends of every step."""
+
+    today: Float[Array, "levels *nodes"]
+    kept: tuple[Float[Array, "steps *nodes"], Float[Array, "steps *nodes"]] | None
+
+
+class _Level(NamedTuple):
+    axes: list[Axis]
+    stencils: list[Stencil]
+    on_barrier: Bool[Array, "..."] | None
+    landings: Array | None
+    paid: Float[Array, "periods *nodes"]
+
+
+class _Step(NamedTuple):
+    """`solution` is that of the step, where an earlier march has found it."""
+
+    start: Scalar
+    end: Scalar
+    period: Int[Array, ""]
+    closes: Bool[Array, ""]
+    exercises: Bool[Array, ""] | None
+    ratio: Scalar
+    discount: Scalar
+    solution: Field | None = None
+
+
+class _Course(NamedTuple):
+    """All that the loop reads, with the levels and the steps stacked."""
+
+    problem: Problem
+    rate: Scalar
+    levels: _Level
+    steps: _Step
+
+
+_Solver: TypeAlias = Callable[[Equation, _Step], Field]
+
+
+@stage
+def march(scheme: Scheme, *, keep: bool = False) -> Marched:
+    # In one factor the tridiagonal system is the exact Jacobian.
+    is_direct = len(scheme.levels) == 1 and scheme.problem.model._jumps is None
+    run = _march_direct if is_direct else _march_iterated
+    return run(_prepare(scheme), scheme.refinements, scheme.options, keep)
+
+
+def _prepare(scheme: Scheme) -> _Course:
+    problem, steps = scheme.problem, scheme.steps
     exercise, jumps = problem.contract.exercise, problem.model._jumps
-    paid = jax.vmap(lambda axes: payments(problem, axes, scheme.timeline))(levels)
-    landings = None
-    if jumps is not None:
-        landings = jax.vmap(lambda axis: landing_weights(jumps, axis))(
-            levels[problem.jumping_factor]
-        )
 
-    stacks = levels, jax.vmap(stencils_today)(levels), landings
+    def level(axes: list[Axis], paid: Array) -> _Level:
+        landings = None if jumps is None else landing_weights(jumps, axes[problem.jumping_factor])
+        knocked_out = on_barrier(axes, scheme.barrier_factor)
+        return _Level(axes, stencils_today(axes), knocked_out, landings, paid)
 
-    counts = scheme.timeline.total * np.array(scheme.refinements)
-    level = np.repeat(np.arange(len(counts)), counts)
-    begins = np.append(np.diff(level) != 0, True)
     lengths = steps.end - steps.start
-    restarts = (steps.left <= scheme.damping) | scheme.monotone
+    damping = jnp.where(scheme.is_damped, _DAMPING_STEPS, 1)
+    restarts = (steps.left <= damping) | scheme.options.monotone
     ratios = jnp.where(restarts, 0, safe_divide(lengths, shift(lengths, 0, -1)))
     logs = jax.vmap(problem.log_discount)
     discounts = jnp.exp(logs(steps.end) - logs(steps.start) - scheme.rate * lengths)
+    exercises = None
+    if exercise is not None and exercise.dates is not None:
+        early = steps.end < steps.end[-1]
+        exercises = steps.closes & early & (exercise.dates == steps.end[:, None]).any(axis=1)
+    own = _Step(steps.start, steps.end, steps.period, steps.closes, exercises, ratios, discounts)
+    return _Course(problem, scheme.rate, jax.vmap(level)(scheme.levels, scheme.paid), own)
 
-    # In one factor the tridiagonal system is the exact Jacobian.
-    direct = len(levels) == 1 and jumps is None
 
-    def step(carry: tuple[Field, Field, Array], inputs: tuple) -> tuple[tuple, tuple | None]:
-        (latest, older, results), (own, ratio, discount, level, begins) = carry, inputs
-        axes, stencils, landing = jax.tree.map(lambda stacked: stacked[level], stacks)
-        latest = jnp.where(begins, 0, latest) + jnp.where(own.closes, paid[level, own.period], 0)
-        if exercise is not None and exercise.dates is not None:
-            grid = Grid.at(axes, own.end, stencils)
-            allowed = own.closes & (exercise.dates == own.end).any() & ~begins
-            taken = exercised(latest, exercise_value(problem, grid), exercise.holder, grid)
-            latest = jnp.where(allowed, taken, latest)
-        at_end = latest
-        latest, change = discount * latest, jnp.where(ratio > 0, discount * (latest - older), 0)
-        times = ratio, own.start, own.end
-        equation = Equation(problem, axes, stencils, landing, latest, change, *times, scheme.rate)
-        values = (_converge if direct else _iterate)(equation, scheme.monotone)
-        return (values, latest, results.at[level].set(values)), (values, at_end) if keep else None
+def _march_direct(
+    course: _Course, refinements: tuple[int, ...], options: Options, keep: bool
+) -> Marched:
+    """Iterate each step until it settles, and differentiate it implicitly."""
 
-    zeros = jnp.zeros(paid.shape[2:])
-    body = step if direct else jax.checkpoint(step, prevent_cse=False)
-    inputs = steps, ratios, discounts, level, begins
-    carry = zeros, zeros, jnp.zeros((len(counts), *zeros.shape))
-    (_, _, results), kept = jax.lax.scan(body, carry, inputs, reverse=True)
-    return results, kept
+    def settled(course: _Course, keep: bool = keep) -> Marched:
+        def solve(equation: Equation, step: _Step) -> Field:
+            return _converge(equation, options)
+
+        def padded(course: _Course) -> Marched:
+            return _run(course, refinements, solve, keep)
+
+        def many(courses: _Course) -> Marched:
+            count = len(courses.rate)
+            if not target().is_cpu or count < _UNPADDED_FROM:
+                return in_lanes(padded, courses)
+            if count > CPU_LANES:
+                return in_chunks(many, courses, CPU_LANES)
+            return in_lanes(lambda own: _run_apart(own, refinements, solve, keep), courses)
+
+        return with_own_batching(padded, many, course)
+
+    def linearised(course: _Course) -> Marched:
+        def solve(equation: Equation, step: _Step) -> Field:
+            assert step.solution is not None
+            correction = improve(equation, step.solution, options, held=True)
+            return with_tangent(step.solution, correction)
+
+        kept = settled(frozen(course), keep=True).kept
+        assert kept is not None
+        course = course._replace(steps=course.steps._replace(solution=kept[0]))
+        return _run(course, refinements, solve, keep, recompute=True)
+
+    return with_derivative_of(linearised, settled, course)
+
+
+def _march_iterated(
+    course: _Course, refinements: tuple[int, ...], options: Options, keep: bool
+) -> Marched:
+    """A fixed number of rounds in each step, differentiated as they stand."""
+    rounds = 2 + _is_american(course.problem) + 2 * options.monotone
+
+    def solve(equation: Equation, step: _Step) -> Field:
+        def again(_: Array, values: Field) -> Field:
+            return values + improve(equation, values, options)
+
+        return jax.lax.fori_loop(0, rounds, again, _guess(equation))
+
+    def run(course: _Course, recompute: bool = False) -> Marched:
+        return _run(course, refinements, solve, keep, recompute)
+
+    def in_turn(course: _Course) -> Marched:
+        # One such grid fills a CPU's cache.
+        once = jax.jit(run)
+        return with_own_batching(once, functools.partial(jax.lax.map, once), course)
+
+    if not target().is_cpu:
+        return run(course, recompute=True)
+    return with_derivative_of(functools.partial(run, recompute=True), in_turn, course)
+
+
+def _run(
+    course: _Course,
+    refinements: tuple[int, ...],
+    solve: _Solver,
+    keep: bool,
+    recompute: bool = False,
+) -> Marched:
+    """One loop for all the grids, which are padded to one size.
+
+    It goes by blocks of as many steps as the coarsest grid takes. With `recompute`, reverse mode
+    keeps only the values of each step.
+    """
+    levels = np.repeat(np.arange(len(refinements)), refinements)
+    begins = np.append(np.diff(levels) != 0, True)
+
+    def block(carry: tuple[Field, Field], inputs: tuple) -> tuple[tuple[Field, Field], tuple]:
+        index, begins, steps = inputs
+        level = jax.tree.map(lambda stacked: stacked[index], course.levels)
+        step = functools.partial(_step, course, level, solve, keep)
+        step = jax.checkpoint(step, prevent_cse=False) if recompute else step
+        carry = jnp.where(begins, 0, carry[0]), carry[1]
+        carry, kept = jax.lax.scan(step, carry, steps, reverse=True)
+        return carry, (carry[0], kept)
+
+    zeros = jnp.zeros(course.levels.paid.shape[2:])
+    steps = jax.tree.map(lambda x: x.reshape(len(levels), -1, *x.shape[1:]), course.steps)
+    _, (ends, kept) = jax.lax.scan(block, (zeros, zeros), (levels, begins, steps), reverse=True)
+    today = jnp.stack([ends[index] for index in np.searchsorted(levels, np.unique(levels))])
+    return Marched(today, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), kept))
+
+
+def _run_apart(
+    course: _Course, refinements: tuple[int, ...], solve: _Solver, keep: bool
+) -> Marched:
+    """`_run` in one factor, with a loop for each grid and no padding."""
+    cells, parts = course.levels.paid.shape[2] - 1, []
+    firsts = np.cumsum([0, *refinements]) * (len(course.steps.start) // sum(refinements))
+    for index, refinement in enumerate(refinements):
+        count = cells * refinement // REFINEMENT + 1
+        level = _trimmed(jax.tree.map(lambda x, i=index: x[i], course.levels), count)
+        steps = jax.tree.map(lambda x, i=index: x[firsts[i] : firsts[i + 1]], course.steps)
+        step, zeros = functools.partial(_step, course, level, solve, keep), level.paid[0] * 0
+        (today, _), kept = jax.lax.scan(step, (zeros, zeros), steps, reverse=True)
+        widths = (0, 0), (0, cells + 1 - count), (0, 0)
+        parts.append(jax.tree.map(functools.partial(jnp.pad, pad_width=widths), (today[None], kept)))
+    return Marched(*jax.tree.map(lambda *each: jnp.concatenate(each), *parts))
+
+
+def _trimmed(level: _Level, count: int) -> _Level:
+    (axis,), fields = level.axes, (level.stencils, level.on_barrier)
+    axis = axis._replace(nodes=axis.nodes[:count])
+    return _Level([axis], *jax.tree.map(lambda x: x[:count], fields), None, level.paid[:, :count])
+
+
+def _step(
+    course: _Course,
+    level: _Level,
+    solve: _Solver,
+    keep: bool,
+    carry: tuple[Field, Field],
+    step: _Step,
+) -> tuple[tuple[Field, Field], Any]:
+    problem, (latest, older) = course.problem, carry
+
+    def pay(latest: Field) -> Field:
+        period = jnp.expand_dims(step.period, range(level.paid.ndim - step.period.ndim))
+        paid = jnp.take_along_axis(level.paid, period, axis=0, mode="promise_in_bounds")[0]
+        latest += jnp.where(step.closes, paid, 0)
+        if step.exercises is not None:
+            assert problem.contract.exercise is not None
+            grid = Grid.at(level.axes, step.end, level.stencils)
+            offer, holder = exercise_value(problem, grid), problem.contract.exercise.holder
+            latest = jnp.where(step.exercises, exercised(latest, offer, holder, grid), latest)
+        return latest
+
+    if target().is_cpu:
+        at_end = jax.lax.cond(any_in_batch(step.closes), pay, lambda same: same, latest)
+    else:
+        at_end = pay(latest)
+    latest = step.discount * at_end
+    change = jnp.where(step.ratio > 0, latest - step.discount * older, 0)
+    grid = Grid.at(level.axes, step.start, level.stencils)
+    fields = grid, level.on_barrier, level.landings, latest, change
+    values = solve(Equation(problem, *fields, step.ratio, step.start, step.end, course.rate), step)
+    return (values, latest), (values, at_end) if keep else None
+
+
+def _is_american(problem: Problem) -> bool:
+    return problem.contract.exercise is not None and problem.contract.exercise.dates is None
 
 
 def _guess(equation: Equation) -> Field:
     return equation.latest + jnp.minimum(equation.ratio, 1) * equation.change
 
 
-def _converge(equation: Equation, monotone: bool) -> Field:
-    """Iterate until the values settle, which mostly takes two rounds. Differentiate implicitly."""
-    held = frozen(equation)
+def _converge(equation: Equation, options: Options) -> Field:
+    """Iterate until the values settle, which mostly takes two rounds. Each lane stops by itself."""
     # The edge of the exercise region moves one node a round, by steps that look like convergence.
-    exercise = equation.problem.contract.exercise
-    american = exercise is not None and exercise.dates is None
-    most, tolerance = (400, 1e-6) if monotone else (32, 1e-6) if american else (16, 1e-2)
+    american = _is_american(equation.problem)
+    most, tolerance = (400, 1e-6) if options.monotone else (32, 1e-6) if american else (16, 1e-2)
 
-    def again(carry: tuple[Field, Array, Array]) -> tuple[Field, Array, Array]:
-        values, count, _ = carry
-        better = improve(held, values, monotone)
-        allowed = tolerance * jnp.abs(better - held.latest) + 64 * epsilon() * jnp.abs(better)
-        moved, allowed = jnp.stack([jnp.abs(better - values), allowed]).max(axis=1)
-        return better, count + 1, (count < 1) | (count < most) & (moved > allowed)
+    def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        values, count, allowed, active = carry
+        correction = improve(equation, values, options)
+        better = values + correction
+        # The first round sets the scale for the later ones.
+        scale = tolerance * jnp.abs(better - equation.latest) + 64 * epsilon() * jnp.abs(better)
+        size = jnp.where(count == 0, scale, jnp.abs(correction)).max(axis=0)
+        allowed = jnp.where(count == 0, size, allowed)
+        values = jnp.where(active, better, values)
+        return values, count + 1, allowed, active & ((count == 0) | (size > allowed))
 
-    first = _guess(held), jnp.int32(0), jnp.array(True)
-    values = jax.lax.while_loop(lambda carry: carry[2], again, first)[0]
-    return with_tangent(values, improve(equation, values, monotone, held=True))
-
-
-def _iterate(equation: Equation, monotone: bool) -> Field:
-    """A fixed number of rounds, differentiated as they stand."""
-    exercise = equation.problem.contract.exercise
-    rounds = 2 + (exercise is not None and exercise.dates is None) + 2 * monotone
-    return jax.lax.fori_loop(
-        0, rounds, lambda _, v: improve(equation, v, monotone), _guess(equation)
-    )
+    lanes = equation.latest.shape[1:]
+    first = _guess(equation), jnp.int32(0), jnp.zeros(lanes), jnp.ones(lanes, bool)
+    if target().is_cpu:
+        return jax.lax.while_loop(lambda own: (own[1] < most) & own[3].any(), again, first)[0]
+    return jax.lax.fori_loop(0, min(most, 8), lambda _, carry: again(carry), first)[0]

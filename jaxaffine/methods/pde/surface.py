@@ -10,8 +10,7 @@ from ...core.inputs import Scalar, Vector
 from ...core.interpolation import interpolate
 from ...core.numerics import safe_divide
 from ...models import Derivatives
-from .grid import Grid
-from .mesh import REFINEMENT, Axis
+from .grid import Axis, Grid
 from .scheme import Scheme, march
 
 
@@ -23,12 +22,14 @@ class Surface(eqx.Module):
     table: Float[Array, "steps 2 ..."]
 
     def __init__(self, scheme: Scheme) -> None:
-        scheme = scheme._replace(refinements=(REFINEMENT // 2, REFINEMENT))
+        # The coarsest grid serves only the extrapolation.
+        levels, paid = jax.tree.map(lambda stacked: stacked[1:], (scheme.levels, scheme.paid))
+        scheme = scheme._replace(levels=levels, paid=paid, refinements=scheme.refinements[1:])
         steps, (_, kept) = scheme.steps, march(scheme, keep=True)
         assert kept is not None
         split = len(steps.start) // 3
         coarse, fine = jnp.split(jnp.stack(kept, axis=1), [split])
-        self.axes = scheme.axes
+        self.axes = axes = jax.tree.map(lambda stacked: stacked[-1], levels)
         self.times = jnp.stack([steps.start, steps.end], axis=1)[split:]
 
         # The gap to the grid of half the size, at the nearest point that the two share.
@@ -36,7 +37,7 @@ class Surface(eqx.Module):
         gaps = jnp.abs(fine[:, 0][tuple(2 * index for index in halves)] - coarse[:, 0][halves])
 
         def pack(time: Scalar, values: Array, error: Array) -> Array:
-            price = Grid.at(scheme.axes, time).derivatives(values, favour_noise=True)
+            price = Grid.at(axes, time).derivatives(values, favour_noise=True)
             parts = [values[None], price.delta, price.gamma.reshape(-1, *values.shape), error[None]]
             return jnp.moveaxis(jnp.concatenate(parts), 0, -1)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ...core.inputs import Scalar, Vector, as_count, as_number
-from ...core.numerics import epsilon
+from ...core.numerics import epsilon, sum_rows
 from ...core.status import Status, require
 from ..base import AbstractMethod, Estimate, Problem, differentiate
 from .coefficients import has_factor, has_price
@@ -59,7 +59,7 @@ class Riccati(AbstractMethod):
             needs & {"moment", "bond_option"} or any(leg._shape.asset for leg in contract.legs)
         ):
             return "on a model of a price it knows only bonds and options on that price"
-        if not (problem.has_corner or needs == {"moment"} and len(contract.legs) == 1):
+        if not (problem.has_corner or needs == {"moment"} and not contract.is_sum):
             return "no single corner of the set is the worst case for this claim"
         if (
             needs & {"option", "bond_option"}
@@ -77,9 +77,9 @@ class Riccati(AbstractMethod):
             transforms = AffineTransforms(
                 moved, self.solver, jnp.asarray(tolerance), max_steps, self.nodes
             )
-            legs = [w * leg._from_transforms(transforms) for w, leg in problem.contract.terms]
-            value, other = sum(legs[1:], legs[0])
-            return jnp.stack([value, other - value, sum(jnp.abs(leg[0]) for leg in legs)])
+            legs = problem.contract.gather(lambda w, leg: w * leg._from_transforms(transforms)[None])
+            value, other = sum_rows(legs)
+            return jnp.stack([value, other - value, sum_rows(jnp.abs(legs[:, 0]))])
 
         parts = differentiate(values, problem.state, order)
         price = jax.tree.map(lambda part: part[0], parts)

@@ -1,4 +1,4 @@
-"""Finding where a payoff bends or jumps, so that nodes can be put there."""
+"""Finding where a payoff bends or jumps, so that a method can put nodes there."""
 
 from collections.abc import Callable
 
@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...claims.contract import Kinks
-from ...core.inputs import Scalar
-from ...core.numerics import epsilon
+from ..claims.contract import Kinks
+from ..core.inputs import Scalar
+from ..core.numerics import epsilon
 
 _MOST = 4
 

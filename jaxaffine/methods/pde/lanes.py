@@ -1,0 +1,54 @@
+"""Marching a batch of problems side by side.
+
+`jax.vmap` puts a batch on the leading axis, but a sweep along the nodes vectorises only over the
+axes that follow them. So the march takes the axes of every `vmap` around it, merged into one axis
+of lanes that comes last.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+
+from ...core.derivatives import broadcast_batch
+from ...core.devices import for_this_target
+from ...core.stages import Packed
+
+
+def with_own_batching(single: Callable[[Any], Any], many: Callable[[Any], Any], tree: Any) -> Any:
+    """`single(tree)`, or under any number of `vmap`s one call of `many`, which takes and returns
+    arrays with one leading axis for the whole batch. It cannot be differentiated."""
+    arrays, rest = Packed.of(tree).parts
+
+    @custom_vmap
+    def one(arrays: list[Any]) -> Any:
+        return single(Packed(arrays, rest).unpacked())
+
+    @custom_vmap
+    def batch(arrays: list[Any]) -> Any:
+        return many(Packed(arrays, rest).unpacked())
+
+    @for_this_target
+    def first_axis(size: int, batched: list[Any], arrays: list[Any]) -> tuple[Any, Any]:
+        results = batch(broadcast_batch(size, batched[0], arrays))
+        return results, jax.tree.map(lambda _: True, results)
+
+    @for_this_target
+    def further_axis(size: int, batched: list[Any], arrays: list[Any]) -> tuple[Any, Any]:
+        arrays = broadcast_batch(size, batched[0], arrays)
+        inner = arrays[0].shape[1]
+        results = batch([jax.lax.collapse(array, 0, 2) for array in arrays])
+        results = jax.tree.map(lambda x: x.reshape(size, inner, *x.shape[1:]), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    one.def_vmap(first_axis)
+    batch.def_vmap(further_axis)
+    return one(arrays)
+
+
+def in_lanes(function: Callable[[Any], Any], tree: Any) -> Any:
+    """Call `function` with the leading axis of each array moved to the end, and move it back."""
+    results = function(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), tree))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)

@@ -1,0 +1,108 @@
+"""From the values on the nested grids to one price and its error."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ...core.inputs import Scalar, Vector
+from ...core.interpolation import interpolate
+from ...core.numerics import epsilon, frozen, reduce_together
+from ...core.stages import stage
+from ...models import Derivatives
+from ..base import Problem, differentiate
+from .grid import Axis, Field
+from .mesh import Mesh
+from .survey import near
+
+
+class Reading(NamedTuple):
+    """The price at the state on each grid, and what the grids cannot see of its error.
+
+    The rest are the absolute values on the finest grid: near the state, on average and at most.
+    """
+
+    levels: Derivatives
+    kink_error: Scalar
+    nearby: Scalar
+    mean: Scalar
+    largest: Scalar
+
+
+@stage
+def read_out(
+    meshes: list[Mesh], values: Float[Array, "levels *nodes"], state: Vector, order: int
+) -> Reading:
+    def on_levels(state: Vector) -> Float[Array, " levels"]:
+        def read(axes: list[Axis], own: Field) -> Scalar:
+            nodes, lasts = [axis.nodes for axis in axes], [axis.last for axis in axes]
+            return interpolate(nodes, own, state, points=6, lasts=lasts)
+
+        return jax.vmap(read)([mesh.levels for mesh in meshes], values)
+
+    levels = differentiate(on_levels, state, order)
+    meshes, finest, state = frozen((meshes, values[-1], state))
+    size, close = jnp.abs(finest), near([mesh.finest for mesh in meshes], state)
+    sums = size, jnp.where(close, size, 0), close.astype(size.dtype)
+    total, nearby, count, largest = reduce_together(*(("sum", x) for x in sums), ("max", size))
+    error = _kink_error(meshes, finest, state)
+    return Reading(levels, error, nearby / count, total / size.size, largest)
+
+
+def _kink_error(meshes: list[Mesh], values: Field, state: Vector) -> Scalar:
+    """What is lost at kinks that last until today, along each axis through the state."""
+    error = jnp.zeros(())
+    for factor, mesh in enumerate(meshes):
+        if not len(mesh.kinks):
+            continue
+        through = [
+            slice(None) if other == factor else jnp.abs(each.finest.nodes - state[other]).argmin()
+            for other, each in enumerate(meshes)
+        ]
+        bends = jnp.diff(jnp.diff(values[tuple(through)]) / mesh.finest.gaps)
+        # A smooth price bends at a node as it does at its neighbours.
+        error += jnp.max(jnp.abs(jnp.diff(bends, 2)) / 2 * mesh.unseen[1:-1])
+    return error
+
+
+def settled(problem: Problem, later: Derivatives, order: int) -> Derivatives:
+    """The price on each grid, with what happens today, which needs no grid."""
+    contract, state = problem.contract, problem.state
+
+    def choose(flags: Array, chosen: Derivatives, others: Derivatives) -> Derivatives:
+        def pick(x: Array, y: Array) -> Array:
+            return jnp.where(flags.reshape(flags.shape + (1,) * (y.ndim - flags.ndim)), x, y)
+
+        return jax.tree.map(pick, chosen, others)
+
+    price = jax.tree.map(jnp.add, later, differentiate(problem.due_today, state, order))
+    if (exercise := contract.exercise) is not None:
+        offer = differentiate(lambda x: contract.amounts(problem.native(x)).sum(), state, order)
+        allowed = exercise.dates is None or (exercise.dates == 0).any()
+        price = choose(allowed & (exercise.holder * (offer.value - price.value) > 0), offer, price)
+    if contract.barrier is not None:
+        over = jnp.asarray(problem.is_knocked_out(state))
+        price = choose(over, jax.tree.map(jnp.zeros_like, price), price)
+    return price
+
+
+def extrapolate(levels: Array, is_rough: Bool[Array, ""]) -> Array:
+    """Richardson's extrapolation. It removes the error of second order, and that of first order
+    too if the problem is rough."""
+    coarse, middle, fine = levels
+    smooth = fine + (fine - middle) / 3
+    return jnp.where(is_rough, smooth + (4 * (fine - middle) - (middle - coarse)) / 3, smooth)
+
+
+def disagreement(levels: Array, is_rough: Bool[Array, ""]) -> Array:
+    """The error of `extrapolate`."""
+    coarse, middle, fine = levels
+    # No grid sees what the cut-off domain and the unfinished iterations leave.
+    floor = max(2e-7, 64 * epsilon())
+    # The second term guards against the first vanishing by chance.
+    defect = jnp.abs(4 * (fine - middle) - (middle - coarse)) / 3
+    smooth = defect * 0.7 + jnp.abs(fine - middle) / 30
+    rough = jnp.abs(extrapolate(levels, is_rough) - (2 * fine - middle)) + smooth / 3
+    return jnp.where(is_rough, rough, smooth) + floor * jnp.abs(fine)
