@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .inputs import Scalar, Vector
+from .numerics import reduce_together
 
 
 def interpolate(
@@ -46,6 +47,8 @@ def _stencil(nodes: Array, last: ArrayLike, x: Scalar, points: int) -> tuple[Arr
 
 def count_below(nodes: Float[Array, " _"], x: Float[Array, "..."]) -> Array:
     """`jnp.searchsorted` in two sweeps, which compile far faster than a binary search."""
+    if not x.ndim:
+        return reduce_together(("sum", (nodes < x).astype(np.int32)))[0]
     block = math.isqrt(len(nodes)) + 1
     padded = jnp.pad(nodes, (0, block**2 - len(nodes)), constant_values=jnp.inf)
     rows = padded.reshape(block, block)

@@ -1,15 +1,16 @@
 """Undiscounted option values on normal and lognormal variables, down to zero deviation."""
 
+import math
+
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
-from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float
 
 
 def bachelier(moneyness: Float[Array, "..."], deviation: ArrayLike) -> Float[Array, "..."]:
     """`E[max(moneyness + deviation * Z, 0)]`."""
     score = _score(moneyness, deviation)
-    return moneyness * ndtr(score) + deviation * norm.pdf(score)
+    return moneyness * ndtr(score) + deviation * jnp.exp(-(score**2) / 2) / math.sqrt(2 * math.pi)
 
 
 def black(

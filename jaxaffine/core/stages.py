@@ -130,8 +130,8 @@ def _cut(closed: Any) -> list[_Piece]:
 def _schedule(jaxpr: Any) -> list[list[Any]]:
     """The operations that the result needs, in few runs. A stage is a run of its own.
 
-    Another operation waits for the first stage that needs it, or else for the end. What a stage
-    needs and no stage feeds goes at the very start.
+    What no stage feeds goes at the very start. Any other operation waits for the first stage that
+    needs it, or else for the end.
     """
     late = set()
     for equation in jaxpr.eqns:
@@ -144,8 +144,7 @@ def _schedule(jaxpr: Any) -> list[list[Any]]:
         if not (turns := [due[variable] for variable in equation.outvars if variable in due]):
             continue
         turn = 2 * position if _is_stage(equation) else min(turns)
-        if turn < end and equation.outvars[0] not in late:
-            turn = -1
+        turn = turn if equation.outvars[0] in late else -1
         runs[turn].insert(0, equation)
         for variable in _variables(equation.invars):
             due[variable] = min(due.get(variable, end), turn - _is_stage(equation))

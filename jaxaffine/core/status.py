@@ -108,10 +108,11 @@ class Report(eqx.Module):
 
     def __init__(self, checks: Sequence[Check]) -> None:
         failure, values = jnp.int32(0), [jnp.zeros(())] * 2
-        for number, check in reversed(list(enumerate(checks, 1))):
-            failure = jax.lax.select(check.failed, np.int32(number), failure)
+        for number, check in enumerate(checks, 1):
+            is_first = check.failed & (failure == 0)
+            failure = jax.lax.select(is_first, np.int32(number), failure)
             for index, value in enumerate(check.values):
-                values[index] = jax.lax.select(check.failed, value, values[index])
+                values[index] = jax.lax.select(is_first, value, values[index])
         self.texts = ((Status.OK, "", ""), *((c.status, c.message, c.detail) for c in checks))
         codes = np.array([status for status, _, _ in self.texts], np.int32)
         self.failure, self.status, self.values = failure, jnp.asarray(codes)[failure], tuple(values)

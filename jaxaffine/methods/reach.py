@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..core.inputs import Scalar, Vector, as_array
-from ..core.numerics import epsilon, exprel, frozen, safe_divide, safe_sqrt
+from ..core.numerics import epsilon, frozen, reduce_together, safe_divide, safe_sqrt
 from ..core.stages import stage
 from ..uncertainty import at
 from .base import Problem
@@ -80,7 +81,7 @@ def _reach(problem: Problem, coordinates: Coordinates, width: Scalar) -> Reach:
         pushes = jax.vmap(jax.vmap(push, (None, None, 0)), (None, 0, 0))
         value, slope = pushes(time, centers, sides[..., None] * jnp.eye(size))
         # An exponential step, since mean reversion may be fast and the maturity long.
-        centers += step * exprel(jnp.minimum(slope[..., 0] * step, 3)) * value[..., 0]
+        centers += step * _growth_factor(jnp.minimum(slope[..., 0] * step, 3)) * value[..., 0]
         levels = coordinates.unlogged(centers)
         middle = coordinates.of(levels)
         flanks = coordinates.level(middle + sides * flank * safe_sqrt(variances[2]))
@@ -90,31 +91,38 @@ def _reach(problem: Problem, coordinates: Coordinates, width: Scalar) -> Reach:
         rates = jnp.stack([rates[:2].min(axis=0), rates[2:4].max(axis=0), rates[2:].max(axis=0)])
         growth = slope[..., 0].max(axis=0) * step * jnp.where(coordinates.nonnegative, 0.5, 1)
         growth = jnp.minimum(growth, 3)
-        variances = variances * jnp.exp(2 * growth) + rates * step * exprel(2 * growth)
+        variances = variances * jnp.exp(2 * growth) + rates * step * _growth_factor(2 * growth)
         # Discounting moves the weight of the price towards low rates.
         pull = variances[1] * (slope[..., 1] + slope[..., 2]).mean(axis=0)
-        tilt = tilt * jnp.exp(growth) - pull * step * exprel(growth)
-        return (centers, variances, tilt), (middle, variances, tilt, value[..., 1].mean(), wide)
+        tilt = tilt * jnp.exp(growth) - pull * step * _growth_factor(growth)
+        # One table, since a scan compiles two kernels for each array that it returns.
+        extras = jnp.broadcast_to(jnp.stack([value[..., 1].mean(), wide])[:, None], (2, size))
+        return (centers, variances, tilt), jnp.concatenate([middle, variances, tilt[None], extras])
 
     start = jnp.stack([problem.state] * 2)
-    times = step * jnp.arange(_STEPS + 1)
+    times = step * np.arange(_STEPS + 1, dtype=step.dtype)
     carry = coordinates.logged(start), jnp.zeros((3, size)), jnp.zeros(size)
-    _, (*tracks, rates, wide) = jax.lax.scan(advance, carry, times[1:] - step / 2)
-    firsts = coordinates.of(start), *carry[1:]
-    centers, variances, tilts = (
-        jnp.concatenate([first[None], rest]) for first, rest in zip(firsts, tracks, strict=True)
-    )
+    _, table = jax.lax.scan(advance, carry, times[1:] - step / 2)
+    first = jnp.pad(coordinates.of(start), ((0, 6), (0, 0)))
+    table = jnp.concatenate([first[None], table])
+    centers, variances, tilts = table[:, :2], table[:, 2:5], table[:, 5]
+    rate, wide = reduce_together(("sum", table[1:, 6, 0] / _STEPS), ("max", table[1:, 7, 0]))
     deviations = safe_sqrt(variances)
     # In logs, a payoff's weight lies half a variance to either side of the forward.
     margin = width * deviations[:, 2] + jnp.where(coordinates.positive, variances[:, 1] / 2, 0)
     edges = centers + sides * (margin[:, None] + jnp.maximum(sides * tilts[:, None], 0))
-    scale = jnp.where(coordinates.positive, 1, jnp.maximum(jnp.abs(centers).max(axis=(0, 1)), 1e-3))
+    scale = jnp.where(coordinates.positive, 1, jnp.abs(centers).max(axis=(0, 1), initial=1e-3))
     floor = max(1e-3, epsilon() ** (1 / 3)) * scale
     leap = jnp.zeros(size)
-    reach = Reach(times, centers, edges, deviations[:, :2], floor, leap, rates.mean(), wide.any())
+    reach = Reach(times, centers, edges, deviations[:, :2], floor, leap, rate, wide > 0)
     return (
         reach if problem.model._jumps is None else _with_jumps(reach, problem, coordinates, width)
     )
+
+
+def _growth_factor(x: Array) -> Array:
+    """`(exp(x) - 1) / x`. Nothing here is differentiated, so this short form will do."""
+    return jnp.where(x == 0, 1, jnp.expm1(x) / x)
 
 
 def _with_jumps(

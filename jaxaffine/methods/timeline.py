@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core.inputs import Scalar
-from ..core.numerics import safe_divide
+from ..core.numerics import safe_divide, sinh
 from ..core.stages import stage
 from ..uncertainty import breaks
 from .base import Problem
@@ -44,19 +44,22 @@ class Timeline(NamedTuple):
         """
         index = np.concatenate([np.arange(self.total * r) for r in refinements])
         cuts = np.repeat(refinements, self.total * np.array(refinements))
-        passed = jnp.cumsum(self.counts)
-        period = jnp.sum((index // cuts)[:, None] >= passed, axis=1)
-        left, count = passed[period] * cuts - index, self.counts[period] * cuts
-        first, last = self.edges[period], self.edges[period + 1]
+        passed = _running_sum(self.counts)
+        period = jnp.sum((index // cuts)[:, None] >= passed, axis=1, dtype=np.int32)
+        table = jnp.stack([passed, self.counts, self.edges[:-1], self.edges[1:]], axis=1)
+        passed, count, first, last = table[period].T
+        index, cuts = index.astype(table.dtype), cuts.astype(table.dtype)
+        left, count = passed * cuts - index, count * cuts
 
         def time(left: Array) -> Array:
             share = left / count
             if grading is not None:
-                share = (jnp.sinh(grading * share) / jnp.sinh(grading)) ** 2
+                share = (sinh(grading * share) / sinh(grading)) ** 2
             inside = last - (last - first) * share
             return jnp.where(left == count, first, inside)
 
-        return Steps(time(left), time(left - 1), period, left)
+        start, end = time(jnp.stack([left, left - 1]))
+        return Steps(start, end, period, left.astype(np.int32))
 
     def lags(self, dates: Float[Array, " dates"]) -> Float[Array, " dates"]:
         """Zeros, which carry the derivative of each date apart from the dates that equal it."""
@@ -93,12 +96,20 @@ def make_timeline(
 @stage
 def _timeline(dates: Array, total: int, least: Int[Array, ""], power: float) -> Timeline:
     edges = jnp.concatenate([jnp.zeros(1), dates])
-    edges = edges[jnp.argsort(edges, stable=True)]
-    edges = edges[jnp.argmax(edges == edges[:, None], axis=1)]
+    # Equal dates all take the first of them, which so gets their derivative.
+    still = jax.lax.stop_gradient(edges)
+    earlier = jnp.sum(still < still[:, None], axis=1)
+    edges = edges[jnp.argmax(jnp.where(earlier <= np.arange(len(edges))[:, None], still, -1), axis=1)]
     lengths = jnp.diff(jax.lax.stop_gradient(edges))
-    used = (lengths > 0).at[0].set((lengths[0] > 0) | ~(edges[-1] > 0))
-    shares = jnp.cumsum(jnp.where(lengths > 0, lengths**power, used))
-    spare = total - least * used.sum()
+    used = (lengths > 0) | (np.arange(len(lengths)) == 0) & ~(edges[-1] > 0)
+    shares, taken = _running_sum(jnp.stack([jnp.where(lengths > 0, lengths**power, used), used]))
+    spare = total - least * taken[-1]
     # Off one half, so that equal periods do not round differently from one call to the next.
     given = jnp.floor(spare * safe_divide(shares, shares[-1]) + 0.45).astype(int)
     return Timeline(edges, least * used + jnp.diff(given, prepend=0), total)
+
+
+def _running_sum(terms: Array) -> Array:
+    """`jnp.cumsum` along the last axis, in one kernel."""
+    count = terms.shape[-1]
+    return jnp.where(jnp.tri(count, dtype=bool), terms[..., None, :], 0).sum(axis=-1)

@@ -1,12 +1,11 @@
 """From quotes to a set of models."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
@@ -24,6 +23,9 @@ from .descent import descend
 from .quotes import Quotes, Sides
 from .result import Calibration, History, precision
 
+if TYPE_CHECKING:
+    import optax
+
 
 def calibrate(
     model: AbstractModel,
@@ -38,7 +40,7 @@ def calibrate(
     limits: Mapping[str, tuple[Any, Any]] | None = None,
     method: AbstractMethod | None = None,
     key: PRNGKeyArray | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int = 500,
     tolerance: ArrayLike | None = None,
     throw: bool = True,

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ...core.inputs import Scalar
@@ -48,6 +47,8 @@ def descend(
     skip: ArrayLike,
 ) -> Descent:
     """Each step prices one point, so the pricer is compiled once."""
+    import optax  # Slow to import, and few calls need it.
+
     is_own = optimizer is None
     optimizer = levenberg_marquardt() if is_own else optax.with_extra_args_support(optimizer)
 

@@ -1,15 +1,17 @@
 """Levenberg-Marquardt steps inside a box, as an optax transformation."""
 
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, ArrayLike, Float
 
 from ...core.inputs import Scalar
 from ...core.numerics import epsilon, safe_divide, safe_sqrt
 from .chart import Point
+
+if TYPE_CHECKING:
+    import optax
 
 Tree = TypeVar("Tree")
 Room = tuple[Point, Point]
@@ -43,11 +45,12 @@ class _State(NamedTuple):
     growth: Scalar
 
 
-def levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
+def levenberg_marquardt() -> "optax.GradientTransformationExtraArgs":
     """Its update takes `value`, `curvature` and `room`, and steps from the best point so far.
 
     So a step that fails costs no second evaluation. The damping follows Nielsen's rule.
     """
+    import optax
 
     def init(params: Any) -> _State:
         zero, one = jnp.zeros_like(params), jnp.ones((), params.dtype)

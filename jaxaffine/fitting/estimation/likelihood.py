@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special
+import scipy
 
 NAMES = ("b0", "b1", "a0", "a1")
 Point: TypeAlias = Float[np.ndarray, " 4"]
@@ -76,7 +76,7 @@ def _moments(point: Point, data: Transitions) -> Float[np.ndarray, "2 steps"]:
     """The mean and variance of each step: exact, but for an Affine path that crosses zero."""
     b0, b1, a0, a1 = point
     before, _, gaps = data
-    growth, span = np.exp(b1 * gaps), gaps * special.exprel(b1 * gaps)
+    growth, span = np.exp(b1 * gaps), gaps * scipy.special.exprel(b1 * gaps)
     level = np.maximum(before * growth + b0 * span / 2, 0)
     return np.stack([before * growth + b0 * span, span * (a0 * (growth + 1) / 2 + a1 * level)])
 
@@ -90,7 +90,7 @@ def _chi_square(point: Point, data: Transitions) -> Steps:
     """The exact density of a CIR step, which is a scaled noncentral chi-square."""
     b0, b1, _, a1 = point
     before, after, gaps = data
-    scale = 2 / (a1 * gaps * special.exprel(b1 * gaps))
+    scale = 2 / (a1 * gaps * scipy.special.exprel(b1 * gaps))
     source, target = scale * before * np.exp(b1 * gaps), scale * after
     order = 2 * b0 / a1 - 1
     return (
@@ -114,7 +114,7 @@ def _log_scaled_bessel(order: float, argument: Steps) -> Steps:
         + np.log1p(series)
     )
     near = np.flatnonzero(radius < 1000)
-    exact = special.ive(order, argument[near])
+    exact = scipy.special.ive(order, argument[near])
     value[near[exact > 0]] = np.log(exact[exact > 0])
     return value
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special
+import scipy
 
 from ...core.inputs import as_count, as_number
 from ...models import BlackScholes, IncompleteMarket
@@ -64,7 +64,7 @@ def estimate_market(
     np.fill_diagonal(corr, 1)
 
     if k is None:
-        k = float(np.sqrt(special.chdtri(size, 1 - confidence) / history.years))
+        k = float(np.sqrt(scipy.special.chdtri(size, 1 - confidence) / history.years))
     excess = (drifts - float(as_number(rate, "rate")))[:n_traded]
     sharpe = np.sqrt(excess @ np.linalg.pinv(covariance[:n_traded, :n_traded]) @ excess)
     if n_traded and float(as_number(k, "k")) <= sharpe:

@@ -1,12 +1,12 @@
 """How many standard errors a confidence region spans."""
 
 import numpy as np
-from scipy import special
+import scipy
 
 
 def interval_width(miss: float, freedom: float) -> float:
     """Student's two-sided quantile: one estimate strays further with probability `miss`."""
-    return float(special.stdtrit(freedom, 1 - miss / 2))
+    return float(scipy.special.stdtrit(freedom, 1 - miss / 2))
 
 
 def box_width(miss: float, correlation: float, freedom: float) -> float:
@@ -18,19 +18,19 @@ def box_width(miss: float, correlation: float, freedom: float) -> float:
 
     def excess(width: float) -> float:
         # The normal probability outside a square, by Owen's T function.
-        return 4 * (special.owens_t(width, slope) + special.owens_t(width, 1 / slope)) - miss
+        return 4 * (scipy.special.owens_t(width, slope) + scipy.special.owens_t(width, 1 / slope)) - miss
 
-    return interval_width(2 * special.ndtr(-np.asarray(brentq(excess, 0, 40))), freedom)
+    return interval_width(2 * scipy.special.ndtr(-np.asarray(brentq(excess, 0, 40))), freedom)
 
 
 def ellipse_radius(miss: float, freedom: float) -> float:
     """The radius of the joint region of two estimates, from Fisher's F distribution."""
-    return float(np.sqrt(2 * special.fdtri(2, freedom, 1 - miss)))
+    return float(np.sqrt(2 * scipy.special.fdtri(2, freedom, 1 - miss)))
 
 
 def variance_interval(squares: float, miss: float, freedom: float) -> tuple[float, float]:
     """The interval of a normal variance, given a sum of squared residuals."""
     return (
-        float(squares / special.chdtri(freedom, miss / 2)),
-        float(squares / special.chdtri(freedom, 1 - miss / 2)),
+        float(squares / scipy.special.chdtri(freedom, miss / 2)),
+        float(squares / scipy.special.chdtri(freedom, 1 - miss / 2)),
     )

@@ -11,7 +11,6 @@ from typing import Any, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...core.inputs import Scalar, Vector
@@ -129,6 +128,8 @@ def learn(
     rounds: int = 8,
     optimizer: Any = None,
 ) -> Network:
+    import optax  # Slow to import, and few calls need it.
+
     problem, steps = simulation.problem, simulation.timeline.steps()
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(0.05, rounds * _UPDATES, 0.02), b2=0.99)

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...core.inputs import Scalar, Vector
-from ...core.numerics import frozen, reduce_together, safe_divide
+from ...core.numerics import arcsinh, frozen, reduce_together, safe_divide, sinh
 from ..base import Problem
 from ..coordinates import Coordinates, choose
 from ..reach import Reach
@@ -33,8 +34,9 @@ class Domain(NamedTuple):
 
     def samples(self, count: int) -> Float[Array, " count"]:
         """Points from end to end, which are closest together near the spot."""
-        first, last = jnp.arcsinh((self.ends - self.spot) / self.spread)
-        return self.spot + self.spread * jnp.sinh(jnp.linspace(first, last, count))
+        first, last = arcsinh((self.ends - self.spot) / self.spread)
+        shares = np.linspace(0, 1, count, dtype=self.spot.dtype)
+        return self.spot + self.spread * sinh(first + (last - first) * shares)
 
 
 class Outline(NamedTuple):

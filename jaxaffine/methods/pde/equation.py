@@ -13,7 +13,7 @@ from ...core.inputs import Scalar, Vector
 from ...core.numerics import any_in_batch, frozen, safe_divide
 from ...models import Derivatives, Dynamics
 from ..base import Problem
-from .grid import Field, Grid, Stencil
+from .grid import Axis, Field, Grid, Stencil
 from .jumps import outcomes, with_outcomes
 from .payments import exercise_value
 from .tridiagonal import Rows, solve_tridiagonal
@@ -35,7 +35,8 @@ class Equation(NamedTuple):
     before. This step is `ratio` times as long as that one; a ratio of zero is implicit Euler."""
 
     problem: Problem
-    grid: Grid
+    axes: list[Axis]
+    stencils: list[Stencil]
     on_barrier: Bool[Array, "..."] | None
     landings: Array | None
     latest: Field
@@ -51,7 +52,8 @@ def improve(equation: Equation, values: Field, options: Options, *, held: bool =
 
     With `held`, `values` are taken as the solution and only the residual is differentiated.
     """
-    problem, grid, _, landings, latest, change, ratio, start, end, rate = equation
+    problem, axes, stencils, _, landings, latest, change, ratio, start, end, rate = equation
+    grid = Grid.at(axes, start, stencils)
     price = grid.derivatives(values, favour_noise=True)
     # By the envelope theorem, a first derivative may hold the control.
     price = jax.lax.stop_gradient(with_outcomes(problem, price, landings))
@@ -64,7 +66,7 @@ def improve(equation: Equation, values: Field, options: Options, *, held: bool =
     shock = 0.0
     if options.convection:
         motions = _once(motions)
-        added, shock = _limiter(*frozen((equation, motions, values)), options.monotone)
+        added, shock = _limiter(*frozen((equation, grid.stencils, motions, values)), options.monotone)
         motions = [(drift, own + more) for (drift, own), more in zip(motions, added, strict=True)]
     # BDF2 overshoots behind a kink that no variance smooths, so there it gives way to Euler.
     order = (1 - shock) * (ratio / (1 + 2 * ratio))
@@ -91,7 +93,7 @@ def improve(equation: Equation, values: Field, options: Options, *, held: bool =
         Rows(down, up, 1 + decay if axis == 0 else jnp.ones_like(down))
         for axis, (down, up) in enumerate(couplings)
     ]
-    systems, correction = _constrained(equation, values, systems, residual)
+    systems, correction = _constrained(equation, grid, values, systems, residual)
     for axis, rows in enumerate(jax.lax.stop_gradient(systems) if held else systems):
         along = jax.tree.map(lambda x, axis=axis: jnp.moveaxis(x, axis, 0), (rows, correction))
         correction = jnp.moveaxis(solve_tridiagonal(*along), 0, axis)
@@ -108,7 +110,7 @@ def _worst_case(
 
 
 def _limiter(
-    equation: Equation, motions: list[tuple[Field, Field]], values: Field, full: bool
+    equation: Equation, stencils: list[Stencil], motions: list[tuple[Field, Field]], values: Field, full: bool
 ) -> tuple[list[Field], Field | float]:
     """The variance to add along each axis, and the share of implicit Euler to mix in.
 
@@ -116,7 +118,6 @@ def _limiter(
     missing for that amounts to upwinding. It is added in `full` where `values` has a kink or an
     extremum, and to third order where it is smooth.
     """
-    stencils = equation.grid.stencils
     needed = [
         jnp.maximum(drift * stencil.gaps[1], -drift * stencil.gaps[0])
         for stencil, (drift, _) in zip(stencils, motions, strict=True)
@@ -157,12 +158,12 @@ def _couplings(
 
 
 def _constrained(
-    equation: Equation, values: Field, systems: list[Rows], residual: Field
+    equation: Equation, grid: Grid, values: Field, systems: list[Rows], residual: Field
 ) -> tuple[list[Rows], Field]:
     """The linear systems, with the nodes held whose value a barrier or early exercise sets."""
     exercise, fixed, target = equation.problem.contract.exercise, equation.on_barrier, 0.0
     if exercise is not None and exercise.dates is None:
-        holder, offer = exercise.holder, exercise_value(equation.problem, equation.grid)
+        holder, offer = exercise.holder, exercise_value(equation.problem, grid)
         # What each node would be worth with its neighbours held. The bare residual cannot decide:
         # in several factors it stays large at stiff nodes, far from where anyone exercises.
         stiffness = jnp.maximum(sum(rows.down + rows.up for rows in systems), 0)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ...core.inputs import Scalar
-from ...core.numerics import epsilon
+from ...core.numerics import epsilon, safe_divide
 from ...models import Derivatives
 from .tridiagonal import shift
 
@@ -60,45 +60,52 @@ class Stencil(eqx.Module):
 
     Each pair is for the lower and the upper neighbour. `slopes` weigh their differences from a
     node for delta, and `curvatures` for half of gamma. On the edge the price is linear, so delta is
-    one-sided, and `gaps` and `curvatures` are zero.
+    one-sided, and `gaps` and `curvatures` are zero. `stretch` is how far the axis has grown.
     """
 
     axis: int = eqx.field(static=True)
-    gaps: tuple[Field, Field]
-    slopes: tuple[Field, Field]
-    curvatures: tuple[Field, Field]
+    # One array, which the march can move and slice in one kernel.
+    table: Float[Array, "6 *nodes"]
+    stretch: Array | None = None
 
     @staticmethod
     def along(index: int, axis: Axis, factors: int) -> "Stencil":
-        place, gaps = jnp.arange(len(axis.nodes)), axis.gaps
-        left, right = (jnp.pad(gaps, width, constant_values=1) for width in ((1, 0), (0, 1)))
-        inside = (place > 0) & (place < axis.last)
-        down, up = 1 / (left * (left + right)), 1 / (right * (left + right))
-        one_sided = jnp.where(place == axis.last, 1 / left, 0), jnp.where(place == 0, 1 / right, 0)
+        place, nodes = jnp.arange(len(axis.nodes)), axis.nodes
+        has_lower, has_upper = (place > 0) & (place <= axis.last), place < axis.last
+        left, right = nodes - shift(nodes, 0, 1), shift(nodes, 0, -1) - nodes
+        gaps = jnp.stack([jnp.where(has_lower, left, 0), jnp.where(has_upper, right, 0)])
+        inside, span = has_lower & has_upper, gaps[0] + gaps[1]
+        weights = safe_divide(1, gaps * span)
+        slopes = weights * jnp.where(inside, gaps[::-1], span)
+        table = jnp.concatenate([jnp.where(inside, gaps, 0), slopes, jnp.where(inside, weights, 0)])
         shape = [-1 if other == index else 1 for other in range(factors)]
+        return Stencil(index, table.reshape(6, *shape))
 
-        def pair(within: tuple[Array, Array], on_edge: tuple[Any, Any] = (0, 0)) -> Any:
-            both = zip(within, on_edge, strict=True)
-            return tuple(jnp.where(inside, *choices).reshape(shape) for choices in both)
+    def _pair(self, first: int, power: int) -> tuple[Field, Field]:
+        lower, upper = self.table[first], self.table[first + 1]
+        if self.stretch is None:
+            return lower, upper
+        return lower * self.stretch**power, upper * self.stretch**power
 
-        slopes = pair((down * right, up * left), one_sided)
-        return Stencil(index, pair((left, right)), slopes, pair((down, up)))
+    @property
+    def gaps(self) -> tuple[Field, Field]:
+        return self._pair(0, 1)
 
-    def stretched(self, factor: Array) -> "Stencil":
-        def times(pair: tuple[Field, Field], scale: Array) -> tuple[Field, Field]:
-            return pair[0] * scale, pair[1] * scale
+    @property
+    def slopes(self) -> tuple[Field, Field]:
+        return self._pair(2, -1)
 
-        shrink = 1 / factor
-        weights = times(self.slopes, shrink), times(self.curvatures, shrink * shrink)
-        return Stencil(self.axis, times(self.gaps, factor), *weights)
+    @property
+    def curvatures(self) -> tuple[Field, Field]:
+        return self._pair(4, -2)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.gaps[0].shape
+        return self.table.shape[1:]
 
     @property
     def inside(self) -> Bool[Array, "*nodes"]:
-        return self.curvatures[0] > 0
+        return self.table[4] > 0
 
     def differences(self, values: Field) -> tuple[Field, Field]:
         """Each neighbour's value less the node's own."""
@@ -130,7 +137,7 @@ class Grid(NamedTuple):
         for axis, stencil in zip(axes, today or stencils_today(axes), strict=True):
             growth = jnp.exp(axis.growth * time)
             grown = axis.nodes.reshape(stencil.shape) * growth
-            stencils.append(stencil.stretched(growth))
+            stencils.append(Stencil(stencil.axis, stencil.table, growth))
             levels.append(grown + axis.velocity * time)
             velocities.append(axis.growth * grown + axis.velocity)
         return Grid(jnp.stack(jnp.broadcast_arrays(*levels)), velocities, stencils)

@@ -63,7 +63,7 @@ def _kink_error(meshes: list[Mesh], values: Field, state: Vector) -> Scalar:
         ]
         bends = jnp.diff(jnp.diff(values[tuple(through)]) / mesh.finest.gaps)
         # A smooth price bends at a node as it does at its neighbours.
-        error += jnp.max(jnp.abs(jnp.diff(bends, 2)) / 2 * mesh.unseen[1:-1])
+        error += reduce_together(("max", jnp.abs(jnp.diff(bends, 2)) / 2 * mesh.unseen[1:-1]))[0]
     return error
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...core.derivatives import with_derivative_of
 from ...core.devices import in_chunks, target
 from ...core.inputs import Scalar
-from ...core.numerics import any_in_batch, epsilon, frozen, safe_divide, with_tangent
+from ...core.numerics import any_in_batch, epsilon, frozen, reduce_together, safe_divide, with_tangent
 from ...core.stages import stage
 from ..base import Problem
 from ..timeline import Steps, Timeline
@@ -21,7 +21,7 @@ from .grid import REFINEMENT, Axis, Field, Grid, Stencil, stencils_today
 from .jumps import landing_weights
 from .lanes import in_lanes, with_own_batching
 from .payments import exercise_value, exercised, on_barrier
-from .tridiagonal import shift
+from .tridiagonal import row, shift
 
 # A CPU marches this many problems together. Fewer do not vectorise; more leave its cache.
 CPU_LANES = 128
@@ -168,8 +168,8 @@ def _march_iterated(
     rounds = 2 + _is_american(course.problem) + 2 * options.monotone
 
     def solve(equation: Equation, step: _Step) -> Field:
-        def again(_: Array, values: Field) -> Field:
-            return values + improve(equation, values, options)
+        def again(count: Array, values: Field) -> Field:
+            return values + improve(_anew(equation, count), values, options)
 
         return jax.lax.fori_loop(0, rounds, again, _guess(equation))
 
@@ -201,18 +201,23 @@ def _run(
     levels = np.repeat(np.arange(len(refinements)), refinements)
     begins = np.append(np.diff(levels) != 0, True)
 
+    length = len(course.steps.start) // len(levels)
+
     def block(carry: tuple[Field, Field], inputs: tuple) -> tuple[tuple[Field, Field], tuple]:
-        index, begins, steps = inputs
-        level = jax.tree.map(lambda stacked: stacked[index], course.levels)
-        step = functools.partial(_step, course, level, solve, keep)
+        first, index, begins = inputs
+        level = jax.tree.map(lambda stacked: row(stacked, index), course.levels)
+
+        def step(carry: tuple[Field, Field], number: Array) -> tuple[tuple[Field, Field], Any]:
+            own = jax.tree.map(lambda stacked: row(stacked, first + number), course.steps)
+            return _step(course, level, solve, keep, carry, own)
+
         step = jax.checkpoint(step, prevent_cse=False) if recompute else step
         carry = jnp.where(begins, 0, carry[0]), carry[1]
-        carry, kept = jax.lax.scan(step, carry, steps, reverse=True)
+        carry, kept = jax.lax.scan(step, carry, np.arange(length), reverse=True)
         return carry, (carry[0], kept)
 
-    zeros = jnp.zeros(course.levels.paid.shape[2:])
-    steps = jax.tree.map(lambda x: x.reshape(len(levels), -1, *x.shape[1:]), course.steps)
-    _, (ends, kept) = jax.lax.scan(block, (zeros, zeros), (levels, begins, steps), reverse=True)
+    zeros, blocks = jnp.zeros(course.levels.paid.shape[2:]), length * np.arange(len(levels))
+    _, (ends, kept) = jax.lax.scan(block, (zeros, zeros), (blocks, levels, begins), reverse=True)
     today = jnp.stack([ends[index] for index in np.searchsorted(levels, np.unique(levels))])
     return Marched(today, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), kept))
 
@@ -235,9 +240,9 @@ def _run_apart(
 
 
 def _trimmed(level: _Level, count: int) -> _Level:
-    (axis,), fields = level.axes, (level.stencils, level.on_barrier)
-    axis = axis._replace(nodes=axis.nodes[:count])
-    return _Level([axis], *jax.tree.map(lambda x: x[:count], fields), None, level.paid[:, :count])
+    axes = [axis._replace(nodes=axis.nodes[:count]) for axis in level.axes]
+    stencils, paid = jax.tree.map(lambda x: x[:, :count], (level.stencils, level.paid))
+    return _Level(axes, stencils, jax.tree.map(lambda x: x[:count], level.on_barrier), None, paid)
 
 
 def _step(
@@ -267,14 +272,22 @@ def _step(
         at_end = pay(latest)
     latest = step.discount * at_end
     change = jnp.where(step.ratio > 0, latest - step.discount * older, 0)
-    grid = Grid.at(level.axes, step.start, level.stencils)
-    fields = grid, level.on_barrier, level.landings, latest, change
+    fields = level.axes, level.stencils, level.on_barrier, level.landings, latest, change
     values = solve(Equation(problem, *fields, step.ratio, step.start, step.end, course.rate), step)
     return (values, latest), (values, at_end) if keep else None
 
 
 def _is_american(problem: Problem) -> bool:
     return problem.contract.exercise is not None and problem.contract.exercise.dates is None
+
+
+def _anew(equation: Equation, count: Array) -> Equation:
+    """The same equation, which to XLA changes with each round.
+
+    It would store every field that does not, and reading those costs more than working them out.
+    """
+    start, ratio, _ = jax.lax.optimization_barrier((equation.start, equation.ratio, count))
+    return equation._replace(start=start, ratio=ratio)
 
 
 def _guess(equation: Equation) -> Field:
@@ -289,11 +302,11 @@ def _converge(equation: Equation, options: Options) -> Field:
 
     def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         values, count, allowed, active = carry
-        correction = improve(equation, values, options)
+        correction = improve(_anew(equation, count), values, options)
         better = values + correction
         # The first round sets the scale for the later ones.
         scale = tolerance * jnp.abs(better - equation.latest) + 64 * epsilon() * jnp.abs(better)
-        size = jnp.where(count == 0, scale, jnp.abs(correction)).max(axis=0)
+        size = reduce_together(("max", jnp.where(count == 0, scale, jnp.abs(correction))), axes=[0])[0]
         allowed = jnp.where(count == 0, size, allowed)
         values = jnp.where(active, better, values)
         return values, count + 1, allowed, active & ((count == 0) | (size > allowed))

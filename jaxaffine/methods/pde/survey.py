@@ -9,11 +9,12 @@ from jaxtyping import Array, Bool
 
 from ...claims.contract import Contract
 from ...core.inputs import Scalar, Vector
-from ...core.numerics import reduce_together, safe_sqrt
+from ...core.numerics import arcsinh, reduce_together, safe_sqrt
 from ...core.stages import stage
 from ..base import Native
 from .grid import Axis, Grid
 from .mesh import Mesh
+from .tridiagonal import shift
 
 
 class Survey(NamedTuple):
@@ -56,7 +57,7 @@ def survey(contract: Contract, native: Native, state: Vector, meshes: list[Mesh]
     paid = Grid.at(axes, maturity).map(lambda _, state: total(state), None)
     nearby, anywhere = (_moments(paid, mask)[1] for mask in (near(axes, state), np.ones((), bool)))
     return Survey(
-        time_grading=jnp.arcsinh(jnp.sqrt(jnp.clip(3 * (sharpness - 2), 1e-4, 1e5))),
+        time_grading=arcsinh(jnp.sqrt(jnp.clip(3 * (sharpness - 2), 1e-4, 1e5))),
         jumps=jumps,
         edge_bend=jnp.where(maturity > 0, edge_bend, 0),
         # A bound that is zero all around is judged by what the claim pays further out.
@@ -69,9 +70,9 @@ def near(axes: list[Axis], state: Vector) -> Bool[Array, "*nodes"]:
     mask = jnp.ones((), bool)
     for factor, axis in enumerate(axes):
         nodes, reach = axis.nodes, len(axis.nodes) // 3
-        ahead = jnp.pad(nodes[reach - 1 :], (0, reach - 1), constant_values=np.inf)
-        behind = jnp.pad(nodes[:-reach], (reach, 0), constant_values=-np.inf)
-        mask = mask[..., None] & (behind < state[factor]) & (state[factor] <= ahead)
+        ahead = shift(nodes - state[factor], 0, 1 - reach) >= 0
+        behind = shift(state[factor] - nodes, 0, reach) >= 0
+        mask = mask[..., None] & ahead & behind
     return mask
 
 

@@ -46,6 +46,11 @@ def shift(x: Float[Array, "..."], axis: int, by: int) -> Float[Array, "..."]:
     return jax.lax.pad(x, jnp.zeros((), x.dtype), padding)
 
 
+def row(array: Array, index: Array) -> Array:
+    """`array[index]`, without the operations that a negative index would need."""
+    return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+
+
 def _cyclic_reduction(rows: Rows, right_side: Field) -> Field:
     """Hockney and Jesshope's parallel cyclic reduction, which has no loop over the nodes.
 
@@ -88,9 +93,6 @@ def _side_by_side(size: int, batched: list[Any], *system: Any) -> tuple[Field, b
 @jax.jit
 def _two_sweeps(rows: Rows, right_side: Field) -> Field:
     # These loops write in place, where a scan would first clear an array for each result.
-    def row(array: Field, index: Array) -> Array:
-        return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
-
     def put(array: Field, value: Array, index: Array) -> Field:
         return jax.lax.dynamic_update_index_in_dim(
             array, value, index, 0, allow_negative_indices=False
