@@ -11,9 +11,8 @@ from jaxtyping import Array, Bool, Float
 from ...core.devices import target
 from ...core.inputs import Scalar, Vector
 from ...core.numerics import any_in_batch, frozen, safe_divide
-from ...models import Derivatives, Dynamics
 from ..base import Problem
-from .grid import Axis, Field, Grid, Stencil
+from .grid import Axis, Field, Fields, Grid, Stencil
 from .jumps import outcomes, with_outcomes
 from .payments import exercise_value
 from .tridiagonal import Rows, solve_tridiagonal
@@ -54,30 +53,32 @@ def improve(equation: Equation, values: Field, options: Options, *, held: bool =
     """
     problem, axes, stencils, _, landings, latest, change, ratio, start, end, rate = equation
     grid = Grid.at(axes, start, stencils)
-    price = grid.derivatives(values, favour_noise=True)
+    fields = grid.derivatives(values, favour_noise=True)
     # By the envelope theorem, a first derivative may hold the control.
-    price = jax.lax.stop_gradient(with_outcomes(problem, price, landings))
-    chosen, gain = grid.map(_worst_case, (problem, start, end), price)
+    price = jax.lax.stop_gradient(with_outcomes(problem, fields, landings))
+    chosen = grid.map(_worst_case, (problem, start, end), price)
 
-    motions = [
-        (chosen.drift[axis] - velocity, chosen.covariance[axis, axis])
-        for axis, velocity in enumerate(grid.velocities)
-    ]
+    # In units of today's nodes, and relative to them.
+    motions = []
+    for stencil, velocity in zip(grid.stencils, grid.velocities, strict=True):
+        axis, shrink = stencil.axis, 1 / stencil.stretch
+        variance = _once(chosen.covariance[axis][axis] * (shrink * shrink))
+        motions.append(((chosen.drift[axis] - velocity) * shrink, variance))
     shock = 0.0
     if options.convection:
-        motions = _once(motions)
-        added, shock = _limiter(*frozen((equation, grid.stencils, motions, values)), options.monotone)
+        added, shock = _limiter(*frozen((equation, motions, values)), options.monotone)
         motions = [(drift, own + more) for (drift, own), more in zip(motions, added, strict=True)]
     # BDF2 overshoots behind a kink that no variance smooths, so there it gives way to Euler.
     order = (1 - shock) * (ratio / (1 + 2 * ratio))
     weight = (end - start) * (1 - order)
-    couplings = _once([_couplings(s, *m, weight) for s, m in zip(grid.stencils, motions, strict=True)])
+    couplings = [_couplings(s, *m, weight) for s, m in zip(grid.stencils, motions, strict=True)]
+    couplings = _once(couplings)
 
-    for one, other in itertools.combinations(grid.stencils, 2):
-        cross = chosen.covariance[one.axis, other.axis] * one.delta(other.delta(values))
-        gain += jnp.where(one.inside & other.inside, cross, 0)
+    gain = chosen.flow
+    for one, other in itertools.combinations(range(len(axes)), 2):
+        gain += chosen.covariance[one][other] * fields.gamma[one][other]
     # Far out, a very negative rate would outgrow the step and flip the sign of the solution.
-    decay = jnp.maximum(weight * (chosen.rate + chosen.hazard - rate), -0.5)
+    decay = jnp.maximum(weight * (chosen.decay - rate), -0.5)
     residual = latest + order * ratio * change + weight * gain - (1 + decay) * values
     for stencil, (down, up) in zip(grid.stencils, couplings, strict=True):
         lower, upper = stencil.differences(values)
@@ -93,24 +94,37 @@ def improve(equation: Equation, values: Field, options: Options, *, held: bool =
         Rows(down, up, 1 + decay if axis == 0 else jnp.ones_like(down))
         for axis, (down, up) in enumerate(couplings)
     ]
-    systems, correction = _constrained(equation, grid, values, systems, residual)
+    systems, correction = _once(_constrained(equation, grid, values, systems, residual))
     for axis, rows in enumerate(jax.lax.stop_gradient(systems) if held else systems):
-        along = jax.tree.map(lambda x, axis=axis: jnp.moveaxis(x, axis, 0), (rows, correction))
-        correction = jnp.moveaxis(solve_tridiagonal(*along), 0, axis)
+        correction = solve_tridiagonal(rows, correction, axis)
     return correction
 
 
-def _worst_case(
-    step: tuple[Problem, Scalar, Scalar], state: Vector, price: Derivatives
-) -> tuple[Dynamics, Scalar]:
-    """The control at one node, and what is paid a year under it."""
+class _Control(NamedTuple):
+    """The worst case, with a field for each entry, and what is paid a year under it."""
+
+    drift: list[Field]
+    covariance: list[list[Field]]
+    decay: Field
+    intensity: Field
+    flow: Field
+
+
+def _worst_case(step: tuple[Problem, Scalar, Scalar], state: Vector, price: Fields) -> _Control:
     problem, start, end = step
-    chosen = problem.dynamics(start, state, price).in_levels()
-    return chosen, jnp.asarray(problem.flow(start, state, chosen, (start + end) / 2))
+    chosen = problem.dynamics(start, state, price.stacked())
+    factors, scale = range(len(state)), chosen.scale
+    return _Control(
+        drift=[chosen.drift[i] for i in factors],
+        covariance=[[chosen.covariance[i][j] * scale[i] * scale[j] for j in factors] for i in factors],
+        decay=chosen.rate + chosen.hazard,
+        intensity=chosen.intensity,
+        flow=jnp.asarray(problem.flow(start, state, chosen, (start + end) / 2)),
+    )
 
 
 def _limiter(
-    equation: Equation, stencils: list[Stencil], motions: list[tuple[Field, Field]], values: Field, full: bool
+    equation: Equation, motions: list[tuple[Field, Field]], values: Field, full: bool
 ) -> tuple[list[Field], Field | float]:
     """The variance to add along each axis, and the share of implicit Euler to mix in.
 
@@ -118,6 +132,7 @@ def _limiter(
     missing for that amounts to upwinding. It is added in `full` where `values` has a kink or an
     extremum, and to third order where it is smooth.
     """
+    stencils = equation.stencils
     needed = [
         jnp.maximum(drift * stencil.gaps[1], -drift * stencil.gaps[0])
         for stencil, (drift, _) in zip(stencils, motions, strict=True)
@@ -137,7 +152,12 @@ def _limiter(
         # Exactly zero where the solution is smooth, or its switching would pass for curvature.
         return added, jnp.clip(5 * in_time - 0.5, 0, 1) * functools.reduce(jnp.maximum, shocks)
 
-    return limit()
+    if not target().is_cpu:
+        return limit()
+    # Mostly nothing is missing in the whole batch, and then all results are zero.
+    lacks = functools.reduce(jnp.logical_or, (each > 0 for each in missing))
+    zeros = jnp.zeros_like(values)
+    return jax.lax.cond(any_in_batch(lacks), limit, lambda: ([zeros] * len(missing), zeros))
 
 
 def _contrast(one: Field, other: Field) -> Field:

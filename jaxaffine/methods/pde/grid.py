@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ...core.inputs import Scalar
 from ...core.numerics import epsilon, safe_divide
-from ...models import Derivatives
+from ...models import Derivatives, Outcomes
 from .tridiagonal import shift
 
 Field: TypeAlias = Float[Array, "*nodes"]
@@ -60,13 +60,14 @@ class Stencil(eqx.Module):
 
     Each pair is for the lower and the upper neighbour. `slopes` weigh their differences from a
     node for delta, and `curvatures` for half of gamma. On the edge the price is linear, so delta is
-    one-sided, and `gaps` and `curvatures` are zero. `stretch` is how far the axis has grown.
+    one-sided, and `gaps` and `curvatures` are zero. All are today's; since then the axis has grown
+    by the factor `stretch`.
     """
 
     axis: int = eqx.field(static=True)
     # One array, which the march can move and slice in one kernel.
     table: Float[Array, "6 *nodes"]
-    stretch: Array | None = None
+    stretch: Array = eqx.field(default_factory=lambda: jnp.ones(()))
 
     @staticmethod
     def along(index: int, axis: Axis, factors: int) -> "Stencil":
@@ -81,23 +82,17 @@ class Stencil(eqx.Module):
         shape = [-1 if other == index else 1 for other in range(factors)]
         return Stencil(index, table.reshape(6, *shape))
 
-    def _pair(self, first: int, power: int) -> tuple[Field, Field]:
-        lower, upper = self.table[first], self.table[first + 1]
-        if self.stretch is None:
-            return lower, upper
-        return lower * self.stretch**power, upper * self.stretch**power
-
     @property
     def gaps(self) -> tuple[Field, Field]:
-        return self._pair(0, 1)
+        return self.table[0], self.table[1]
 
     @property
     def slopes(self) -> tuple[Field, Field]:
-        return self._pair(2, -1)
+        return self.table[2], self.table[3]
 
     @property
     def curvatures(self) -> tuple[Field, Field]:
-        return self._pair(4, -2)
+        return self.table[4], self.table[5]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -109,25 +104,49 @@ class Stencil(eqx.Module):
 
     def differences(self, values: Field) -> tuple[Field, Field]:
         """Each neighbour's value less the node's own."""
-        return shift(values, self.axis, 1) - values, shift(values, self.axis, -1) - values
+        widths = [(1, 1, 0) if axis == self.axis else (0, 0, 0) for axis in range(values.ndim)]
+        # A kernel that pads has a branch for each node, so pad once, in a kernel of its own.
+        padded = jax.lax.optimization_barrier(jax.lax.pad(values, np.zeros((), values.dtype), widths))
+        lower, own, upper = (
+            jax.lax.slice_in_dim(padded, first, first + values.shape[self.axis], axis=self.axis)
+            for first in range(3)
+        )
+        return lower - own, upper - own
 
     def delta(self, values: Field) -> Field:
         lower, upper = self.differences(values)
-        return self.slopes[1] * upper - self.slopes[0] * lower
+        return (self.slopes[1] * upper - self.slopes[0] * lower) * (1 / self.stretch)
 
-    def gamma(self, values: Field) -> Field:
+    def gamma(self, values: Field, error: Field | None = None) -> Field:
+        """With an `error`, as if both neighbours were higher by that."""
         lower, upper = self.differences(values)
-        return 2 * (self.curvatures[0] * lower + self.curvatures[1] * upper)
+        if error is not None:
+            lower, upper = lower + error, upper + error
+        shrink = 1 / self.stretch
+        return (self.curvatures[0] * lower + self.curvatures[1] * upper) * (2 * shrink * shrink)
 
 
 def stencils_today(axes: list[Axis]) -> list[Stencil]:
     return [Stencil.along(index, axis, len(axes)) for index, axis in enumerate(axes)]
 
 
+class Fields(NamedTuple):
+    """`Derivatives` with a field for each entry. Stacked ones would all be stored and read."""
+
+    value: Field
+    delta: list[Field]
+    gamma: list[list[Field]]
+    jumps: Outcomes | None = None
+
+    def stacked(self) -> Derivatives:
+        gamma = jnp.stack([jnp.stack(row) for row in self.gamma])
+        return Derivatives(self.value, jnp.stack(self.delta), gamma, self.jumps)
+
+
 class Grid(NamedTuple):
     """The nodes at one time."""
 
-    states: Float[Array, "factors *nodes"]
+    levels: list[Field]
     velocities: list[Field]
     stencils: list[Stencil]
 
@@ -140,10 +159,10 @@ class Grid(NamedTuple):
             stencils.append(Stencil(stencil.axis, stencil.table, growth))
             levels.append(grown + axis.velocity * time)
             velocities.append(axis.growth * grown + axis.velocity)
-        return Grid(jnp.stack(jnp.broadcast_arrays(*levels)), velocities, stencils)
+        return Grid(jnp.broadcast_arrays(*levels), velocities, stencils)
 
-    def derivatives(self, values: Field, *, favour_noise: bool = False) -> Derivatives:
-        """Delta and gamma at every node, with the factors on the leading axes.
+    def derivatives(self, values: Field, *, favour_noise: bool = False) -> "Fields":
+        """The price, delta and gamma at every node.
 
         `favour_noise` lifts gamma by its rounding error. Where the price is linear the control
         then takes the high variance, which lets a kink spread in one policy iteration.
@@ -151,28 +170,26 @@ class Grid(NamedTuple):
         deltas = [stencil.delta(values) for stencil in self.stencils]
         gammas = {}
         for own in self.stencils:
-            gammas[own.axis, own.axis] = own.gamma(values)
-            if favour_noise:
-                size = jnp.abs(values) + jnp.abs(deltas[own.axis] * self.states[own.axis])
-                noise = 8 * epsilon() * (own.curvatures[0] + own.curvatures[1])
-                gammas[own.axis, own.axis] += size * noise
+            size = jnp.abs(values) + jnp.abs(deltas[own.axis] * self.levels[own.axis])
+            error = 4 * epsilon() * size if favour_noise else None
+            gammas[own.axis, own.axis] = own.gamma(values, error)
         for one, other in itertools.combinations(self.stencils, 2):
             cross = jnp.where(one.inside & other.inside, one.delta(deltas[other.axis]), 0)
-            gammas[one.axis, other.axis] = gammas[other.axis, one.axis] = cross
+            gammas[one.axis, other.axis] = gammas[other.axis, one.axis] = jax.lax.optimization_barrier(cross)
         factors = range(len(deltas))
-        gamma = jnp.stack([jnp.stack([gammas[i, j] for j in factors]) for i in factors])
-        return Derivatives(values, jnp.stack(deltas), gamma)
+        return Fields(values, deltas, [[gammas[i, j] for j in factors] for i in factors])
 
     def map(self, function: Callable[..., Any], shared: Any, *fields: Any) -> Any:
         """`function(shared, state, *fields)` at every node. The nodes are the trailing axes of
         fields and results. `shared` is the same at all nodes, but not in all lanes."""
         arrays, rest = eqx.partition(shared, eqx.is_array)
 
-        def mapped(arrays: Any, *at_node: Any) -> Any:
-            return function(eqx.combine(arrays, rest), *at_node)
+        def mapped(arrays: Any, levels: list[Scalar], *at_node: Any) -> Any:
+            return function(eqx.combine(arrays, rest), jnp.stack(levels), *at_node)
 
-        lanes = self.states.ndim - 1 - len(self.stencils)
-        for axis in range(-1, -self.states.ndim, -1):
-            along = (-1 if -axis <= lanes else None, *[axis] * (1 + len(fields)))
+        rank = self.levels[0].ndim
+        for axis in range(-1, -rank - 1, -1):
+            is_lane = -axis <= rank - len(self.stencils)
+            along = (-1 if is_lane else None, *[axis] * (1 + len(fields)))
             mapped = jax.vmap(mapped, in_axes=along, out_axes=axis)
-        return mapped(arrays, self.states, *fields)
+        return mapped(arrays, self.levels, *fields)

@@ -1,15 +1,13 @@
 """Where a jump from each node lands."""
 
-import dataclasses
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...core.numerics import epsilon
-from ...models import Derivatives, Outcomes
+from ...models import Outcomes
 from ...models.jumps import AbstractJumps
 from ..base import Problem
-from .grid import Axis, Field
+from .grid import Axis, Field, Fields
 
 
 def landing_weights(jumps: AbstractJumps, axis: Axis) -> Float[Array, "to from"]:
@@ -44,9 +42,9 @@ def outcomes(weights: Float[Array, "to from"], values: Field, axis: int) -> Outc
 
 
 def with_outcomes(
-    problem: Problem, price: Derivatives, weights: Float[Array, "to from"] | None
-) -> Derivatives:
+    problem: Problem, price: Fields, weights: Float[Array, "to from"] | None
+) -> Fields:
     """`price` at every node, with what a jump would do to it if the model has any."""
     if weights is None:
         return price
-    return dataclasses.replace(price, jumps=outcomes(weights, price.value, problem.jumping_factor))
+    return price._replace(jumps=outcomes(weights, price.value, problem.jumping_factor))

@@ -14,10 +14,9 @@ from ...core.derivatives import with_derivative_of
 from ...core.inputs import Scalar, Vector
 from ...core.numerics import frozen, reduce_together, safe_divide, with_tangent
 from ...core.stages import stage
-from ...models import Derivatives
 from ..base import Native, Problem
 from ..timeline import Timeline
-from .grid import Axis, Field, Grid
+from .grid import Axis, Field, Fields, Grid
 from .jumps import landing_weights, with_outcomes
 
 
@@ -82,26 +81,29 @@ def _averaged(
     limit[count // 2 - 2 : count // 2 + 2] = -0.25, 0.75, 0.75, -0.25
     picks = np.array(list(itertools.product(range(count), repeat=len(axes))))
     offsets, limits = (jnp.asarray(x, float) for x in ((picks + 0.5) / count - 0.5, limit[picks]))
-    on_kink = jnp.stack(jnp.meshgrid(*(axis.on_kink for axis in axes), indexing="ij"))
 
-    def on_date(index: Array, date: Scalar) -> Field:
+    def on_date(index: Array | int, date: Scalar) -> Field:
         # The nodes move with the date, and so does what they are paid.
         grid = Grid.at(axes, date)
-        widths = jnp.stack(jnp.broadcast_arrays(*(jnp.minimum(*s.gaps) for s in grid.stencils)))
+        widths = (jnp.minimum(*stencil.gaps) * stencil.stretch for stencil in grid.stencils)
+        widths = jnp.stack(jnp.broadcast_arrays(*widths))
 
-        def at_node(_: None, state: Vector, width: Vector, on_kink: Array) -> Scalar:
+        def at_node(offset: Vector, state: Vector, width: Vector) -> Scalar:
             blur = native(width) if blurred else None
-            samples = jax.vmap(lambda x: leg._amounts(native(x), blur))(state + offsets * width)
-            samples = samples[:, 0] if len(leg._dates) == 1 else samples[:, index]
-            if blurred:
-                return samples.mean()
-            weights = functools.reduce(jnp.multiply, jnp.where(on_kink, limits, 1 / count).T)
-            return jnp.sum(weights * samples)
+            return leg._amounts(native(state + offset * width), blur)[index]
 
-        return grid.map(at_node, None, jax.lax.stop_gradient(widths), on_kink)
+        def add(total: Field, sample: tuple[Vector, Vector]) -> tuple[Field, None]:
+            (offset, limits), weight = sample, 1.0
+            for stencil, axis, limit in zip(grid.stencils, axes, limits, strict=True):
+                on_kink = axis.on_kink.reshape(stencil.shape) & (not blurred)
+                weight *= jnp.where(on_kink, limit, 1 / count)
+            return total + weight * grid.map(at_node, offset, frozen(widths)), None
+
+        # A loop, since XLA sums slowly over a short axis, and would store every sample.
+        return jax.lax.scan(add, jnp.zeros(widths.shape[1:]), (offsets, limits))[0]
 
     if len(leg._dates) == 1:
-        return on_date(jnp.zeros((), int), leg._dates[0])[None]
+        return on_date(0, leg._dates[0])[None]
     return jax.vmap(on_date)(jnp.arange(len(leg._dates)), leg._dates)
 
 
@@ -115,18 +117,18 @@ def _gains(problem: Problem, axes: list[Axis]) -> Float[Array, "dates *nodes"]:
     def of_date(index: Array, date: Scalar, own: Field) -> Field:
         grid = Grid.at(axes, date)
 
-        def derivatives(values: Field) -> Derivatives:
+        def derivatives(values: Field) -> Fields:
             values = values if knocked_out is None else jnp.where(knocked_out, 0, values)
             return with_outcomes(problem, grid.derivatives(values), landings)
 
         def at_node(
-            _: None, state: Vector, total: Derivatives, own: Derivatives, *velocities: Scalar
+            _: None, state: Vector, total: Fields, own: Fields, *velocities: Scalar
         ) -> Scalar:
-            chosen = problem.dynamics(date, state, total).in_levels()
+            chosen = problem.dynamics(date, state, total.stacked()).in_levels()
             hazard = chosen.hazard + problem.listed_rate(date, discounted=False)
             streams = contract.stream_gains(date, problem.native(state), hazard)
-            carried = jnp.stack(velocities) @ own.delta
-            return problem.generator(date, chosen, own) - carried + streams[index]
+            carried = jnp.stack(velocities) @ jnp.stack(own.delta)
+            return problem.generator(date, chosen, own.stacked()) - carried + streams[index]
 
         total = jnp.tensordot((dates == date).astype(own.dtype), paid, axes=1)
         velocities = (jnp.broadcast_to(velocity, own.shape) for velocity in grid.velocities)
@@ -155,7 +157,7 @@ def exercise_value(problem: Problem, grid: Grid) -> Field:
 def exercised(values: Field, offer: Field, holder: Scalar, grid: Grid) -> Field:
     """The holder's choice on one date, averaged over the cell in which it flips."""
     gain = holder * (offer - values)
-    width = sum(jnp.abs(s.delta(gain)) * (s.gaps[0] + s.gaps[1]) / 2 for s in grid.stencils)
+    width = sum(jnp.abs(s.delta(gain)) * sum(s.gaps) * s.stretch / 2 for s in grid.stencils)
     width = jax.lax.stop_gradient(width)
     partial = safe_divide((gain + width / 2) ** 2, 2 * width)
     return values + holder * jnp.where(jnp.abs(gain) < width / 2, partial, jnp.maximum(gain, 0))

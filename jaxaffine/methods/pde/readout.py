@@ -17,6 +17,9 @@ from .grid import Axis, Field
 from .mesh import Mesh
 from .survey import near
 
+# What is left is of third order in time and of fourth in space, which would take 1/7 and 1/15.
+_HIGHER_ORDERS = 1 / 10
+
 
 class Reading(NamedTuple):
     """The price at the state on each grid, and what the grids cannot see of its error.
@@ -89,11 +92,11 @@ def settled(problem: Problem, later: Derivatives, order: int) -> Derivatives:
 
 
 def extrapolate(levels: Array, is_rough: Bool[Array, ""]) -> Array:
-    """Richardson's extrapolation. It removes the error of second order, and that of first order
-    too if the problem is rough."""
+    """Richardson's extrapolation. It removes the error of second order, and then that of first
+    order if the problem is rough, or else most of the higher ones."""
     coarse, middle, fine = levels
-    smooth = fine + (fine - middle) / 3
-    return jnp.where(is_rough, smooth + (4 * (fine - middle) - (middle - coarse)) / 3, smooth)
+    defect = (4 * (fine - middle) - (middle - coarse)) / 3
+    return fine + (fine - middle) / 3 + jnp.where(is_rough, 1, _HIGHER_ORDERS) * defect
 
 
 def disagreement(levels: Array, is_rough: Bool[Array, ""]) -> Array:

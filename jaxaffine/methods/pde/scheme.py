@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...core.derivatives import with_derivative_of
 from ...core.devices import in_chunks, target
 from ...core.inputs import Scalar
-from ...core.numerics import any_in_batch, epsilon, frozen, reduce_together, safe_divide, with_tangent
+from ...core.numerics import any_in_batch, epsilon, frozen, safe_divide, with_tangent
 from ...core.stages import stage
 from ..base import Problem
 from ..timeline import Steps, Timeline
@@ -134,13 +134,16 @@ def _march_direct(
         def solve(equation: Equation, step: _Step) -> Field:
             return _converge(equation, options)
 
+        @jax.jit
         def padded(course: _Course) -> Marched:
             return _run(course, refinements, solve, keep)
 
         def many(courses: _Course) -> Marched:
             count = len(courses.rate)
-            if not target().is_cpu or count < _UNPADDED_FROM:
+            if not target().is_cpu:
                 return in_lanes(padded, courses)
+            if count < _UNPADDED_FROM:
+                return jax.vmap(padded)(courses)
             if count > CPU_LANES:
                 return in_chunks(many, courses, CPU_LANES)
             return in_lanes(lambda own: _run_apart(own, refinements, solve, keep), courses)
@@ -241,7 +244,8 @@ def _run_apart(
 
 def _trimmed(level: _Level, count: int) -> _Level:
     axes = [axis._replace(nodes=axis.nodes[:count]) for axis in level.axes]
-    stencils, paid = jax.tree.map(lambda x: x[:, :count], (level.stencils, level.paid))
+    stencils = [Stencil(stencil.axis, stencil.table[:, :count]) for stencil in level.stencils]
+    paid = level.paid[:, :count]
     return _Level(axes, stencils, jax.tree.map(lambda x: x[:count], level.on_barrier), None, paid)
 
 
@@ -306,7 +310,7 @@ def _converge(equation: Equation, options: Options) -> Field:
         better = values + correction
         # The first round sets the scale for the later ones.
         scale = tolerance * jnp.abs(better - equation.latest) + 64 * epsilon() * jnp.abs(better)
-        size = reduce_together(("max", jnp.where(count == 0, scale, jnp.abs(correction))), axes=[0])[0]
+        size = _largest(jnp.where(count == 0, scale, jnp.abs(correction)))
         allowed = jnp.where(count == 0, size, allowed)
         values = jnp.where(active, better, values)
         return values, count + 1, allowed, active & ((count == 0) | (size > allowed))
@@ -314,5 +318,12 @@ def _converge(equation: Equation, options: Options) -> Field:
     lanes = equation.latest.shape[1:]
     first = _guess(equation), jnp.int32(0), jnp.zeros(lanes), jnp.ones(lanes, bool)
     if target().is_cpu:
-        return jax.lax.while_loop(lambda own: (own[1] < most) & own[3].any(), again, first)[0]
+        return jax.lax.while_loop(lambda own: (own[1] < most) & any_in_batch(own[3]), again, first)[0]
     return jax.lax.fori_loop(0, min(most, 8), lambda _, carry: again(carry), first)[0]
+
+
+def _largest(sizes: Field) -> Array:
+    """The maximum over the nodes. Floats that are not negative are ordered as their bits are, and
+    a maximum of integers is several times as fast, since it need not look out for NaN."""
+    bits = jax.lax.bitcast_convert_type(sizes, jnp.dtype(f"int{8 * sizes.dtype.itemsize}"))
+    return jax.lax.bitcast_convert_type(bits.max(axis=0), sizes.dtype)

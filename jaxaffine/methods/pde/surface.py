@@ -37,7 +37,7 @@ class Surface(eqx.Module):
         gaps = jnp.abs(fine[:, 0][tuple(2 * index for index in halves)] - coarse[:, 0][halves])
 
         def pack(time: Scalar, values: Array, error: Array) -> Array:
-            price = Grid.at(axes, time).derivatives(values, favour_noise=True)
+            price = Grid.at(axes, time).derivatives(values, favour_noise=True).stacked()
             parts = [values[None], price.delta, price.gamma.reshape(-1, *values.shape), error[None]]
             return jnp.moveaxis(jnp.concatenate(parts), 0, -1)
 
