@@ -21,6 +21,7 @@ from .claims import (
     Put,
     ZeroCouponBond,
 )
+from .core.settings import configure
 from .core.status import Status
 from .fitting import Calibration, Estimate, calibrate, estimate
 from .hedging import Backtest, Hedge, Performance, backtest, hedge
@@ -130,6 +131,7 @@ __all__ = [
     "ZeroCouponBond",
     "backtest",
     "calibrate",
+    "configure",
     "estimate",
     "expectation",
     "forward_curve",

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..core.inputs import Numbers, Scalar, as_array
 from ..core.programs import Program, trace
+from ..core.stages import compiled
 from ..core.status import Check, Report
 from ..models.loadings import AbstractLoading, Risk
 from ._inputs import (
@@ -160,7 +161,7 @@ def _as_samples(principle: Any, losses: Any, p: Any) -> tuple[AbstractPrinciple,
     return as_principle(principle, losses.shape[-1]), losses, p
 
 
-@eqx.filter_jit
+@compiled
 def _apply(
     principle: AbstractPrinciple, losses: Array, p: Array, weights: bool
 ) -> tuple[Array, Report]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..core.inputs import Numbers, Scalar, as_count, as_number, as_vector
 from ..core.numerics import safe_divide
+from ..core.stages import compiled
 from ..core.status import Check, Report, Status, require
 from ._deaths import Values, after_deaths
 from ._inputs import judged, overflow_check, settle
@@ -118,7 +119,7 @@ def cohort_value(
     return settle(outcome, throw)
 
 
-@eqx.filter_jit
+@compiled
 def _value(
     principle: AbstractPrinciple,
     contract: UnitLinked,

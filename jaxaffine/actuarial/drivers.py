@@ -15,11 +15,12 @@ from ..core.functions import UserFunction, as_function, capture
 from ..core.inputs import Numbers, Scalar, Vector, as_array, as_count, as_vector
 from ..core.numerics import epsilon, matvec
 from ..core.shapes import Shape
+from ..core.stages import compiled
 from ..core.status import Check, Report, require
-from ..models import Derivatives, Dynamics, IncompleteMarket
+from ..models import AbstractModel, Derivatives, Dynamics, IncompleteMarket
 from ..models.base import HedgeTerms
 from ..models.loadings import Risk, far_curvature, growth_checks, tangent
-from ..models.wrappers import AbstractWrapper
+from ..models.wrappers import AbstractWrapper, Marginal
 from ..uncertainty import at, is_known
 from .principles import BestEstimate
 
@@ -104,6 +105,13 @@ class GExpectation(AbstractWrapper):
         # The market's corner is for no charge at all, and a driver's tilt may follow any exposure.
         return False
 
+    @property
+    def _has_marginals(self) -> bool:
+        return self._is_lognormal
+
+    def _marginal(self, factor: int) -> AbstractModel:
+        return Marginal(self, factor)
+
     def _value_checks(self, contract: Any, state: Array) -> list[Check]:
         untraded = (jnp.arange(len(state)) >= self.n_traded).astype(float)
         curvature = far_curvature(self._driver, untraded)
@@ -150,7 +158,7 @@ def is_market_consistent(
     return report.enforce(verdict)
 
 
-@jax.jit
+@compiled
 def _probe(model: GExpectation, states: Array, times: Array, draws: Array) -> tuple[Array, Report]:
     traded = model.n_traded
 

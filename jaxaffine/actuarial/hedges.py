@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ..core.inputs import Numbers, Scalar, as_array
 from ..core.numerics import epsilon, safe_divide
+from ..core.stages import compiled
 from ..core.status import Check, Report, Status, require
 from ._inputs import (
     Table,
@@ -93,14 +94,14 @@ def optimal_hedge(
     return settle(_optimal_hedge(principle, table, real, _as_gains(gains, table)), throw)
 
 
-@jax.jit
+@compiled
 def _superhedge(table: Table, gains: Array | None) -> tuple[HedgedValue, Report]:
     losses, q, p = table.normalised()
     cover = jax.vmap(MaximumLoss().value)(losses, p)
     return _result(jnp.sum(q * cover), cover, q, gains, table.checks())
 
 
-@jax.jit
+@compiled
 def _optimal_hedge(
     principle: AverageValueAtRisk, table: Table, real_world: Array, gains: Array | None
 ) -> tuple[HedgedValue, Report]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 from ..core.inputs import Scalar, as_count
 from ..core.numerics import safe_sqrt
 from ..core.programs import Program
+from ..core.stages import compiled
 from ..core.status import Check, Report, Status, require
 from ._inputs import normalised, overflow_check, settle
 from .base import AbstractPrinciple, PrincipleLike, as_principle, trace_number
@@ -89,7 +90,7 @@ def principles_for(principle: PrincipleLike, inner: int) -> list[AbstractPrincip
     return [as_principle(principle, inner // parts) for parts in (1, 2, 4)]
 
 
-@eqx.filter_jit
+@compiled
 def _nested(
     rules: list[AbstractPrinciple],
     program: Program,

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.inputs import Numbers, as_array, as_vector
+from ..core.stages import compiled
 from ..core.status import Check, Report, Status, require
 from ._inputs import finite_check, judged, normalised, overflow_check, probability_checks, settle
 from .base import AbstractPrinciple, PrincipleLike, as_principle
@@ -81,7 +81,7 @@ def schedule_checks(dates: Array, rates: Array) -> list[Check]:
     ]
 
 
-@eqx.filter_jit
+@compiled
 def _iterate(
     principle: AbstractPrinciple,
     losses: Array,

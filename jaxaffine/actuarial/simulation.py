@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
@@ -12,6 +11,7 @@ from ..claims.contract import Contract
 from ..core.functions import capture
 from ..core.inputs import Numbers, Scalar, Vector, as_count, as_vector
 from ..core.numerics import matvec, safe_sqrt
+from ..core.stages import compiled
 from ..core.status import Check, Report, Status, require
 from ..models import IncompleteMarket
 from ..models.loadings import growth_checks, tails
@@ -68,7 +68,7 @@ def market_two_step(
     return settle(_value(rules, market, claim, start, key, outer, inner, steps), throw)
 
 
-@eqx.filter_jit
+@compiled
 def _value(
     rules: list[AbstractPrinciple],
     market: IncompleteMarket,

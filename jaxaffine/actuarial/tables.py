@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.inputs import Numbers, Scalar, as_array
+from ..core.stages import compiled
 from ..core.status import Report, require
 from ._inputs import Table, as_table, judged, overflow_check, settle
 from .base import AbstractPrinciple, PrincipleLike, as_principle
@@ -102,7 +103,7 @@ def _unstack(principle: AbstractPrinciple | ByScenario) -> tuple[AbstractPrincip
     return principle, None
 
 
-@eqx.filter_jit
+@compiled
 def _two_step(principle: AbstractPrinciple | ByScenario, table: Table) -> tuple[Scalar, Report]:
     rule, axis = _unstack(principle)
     losses, q, p = table.normalised()
@@ -114,7 +115,7 @@ def _two_step(principle: AbstractPrinciple | ByScenario, table: Table) -> tuple[
     return judged(value, [*own, *table.checks(), overflow_check(value)])
 
 
-@eqx.filter_jit
+@compiled
 def _convert(
     principle: AbstractPrinciple | ByScenario, table: Table, units: Array
 ) -> tuple[Converted, Report]:

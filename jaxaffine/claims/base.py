@@ -141,6 +141,10 @@ class AbstractLeg(AbstractClaim):
         """The factors, out of `size`, that the payments may depend on."""
         return frozenset(range(size))
 
+    def _on_one_factor(self, size: int) -> Self:
+        """This leg on a state of one number: the only one of its `_factors`."""
+        return self
+
     @property
     def _is_continuous(self) -> bool:
         """Whether the payoff is known not to jump, so that autodiff sees all of its slope."""
@@ -226,6 +230,9 @@ class LikeLegs(AbstractLeg):
 
     def _factors(self, size: int) -> frozenset[int]:
         return self.legs._factors(size)
+
+    def _on_one_factor(self, size: int) -> Self:
+        return dataclasses.replace(self, legs=self.legs._on_one_factor(size))
 
     @property
     def _is_continuous(self) -> bool:

@@ -125,6 +125,12 @@ class Contract(eqx.Module):
         watched = frozenset(() if self.barrier is None else (self.barrier.asset,))
         return watched.union(*(leg._factors(size) for leg in self.legs))
 
+    def on_one_factor(self, size: int) -> "Contract":
+        """The contract on a state that holds only the one factor, of `size`, that it reads."""
+        legs = tuple(leg._on_one_factor(size) for leg in self.legs)
+        barrier = None if self.barrier is None else dataclasses.replace(self.barrier, asset=0)
+        return dataclasses.replace(self, legs=legs, barrier=barrier)
+
     @property
     def payments(self) -> "Contract":
         """The legs alone, for a stage that need not know the rest."""

@@ -1,9 +1,11 @@
 """Claims that pay a function of the state on one date."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -40,6 +42,9 @@ class AbstractOption(AbstractPayoff):
 
     def _factors(self, size: int) -> frozenset[int]:
         return frozenset([self.asset or 0])
+
+    def _on_one_factor(self, size: int) -> Self:
+        return with_fields(self, asset=0)
 
     def _kinks(self, factor: int) -> Kinks | None:
         if factor != self.asset:
@@ -98,7 +103,8 @@ class European(AbstractPayoff):
     differentiated. They do not broadcast; use `jax.vmap`.
 
     The keywords declare what is known about the payoff, and are trusted. A known shape lets
-    Monte Carlo hold one corner of the set, and a known `growth` lets an infinite value be
+    Monte Carlo hold one corner of the set, and on a lognormal price a known `slope` can replace
+    the grid by one integral. A known `growth` lets an infinite value be
     reported. Where the model has several factors, a shape needs `asset`, the only factor that the
     payoff depends on.
 
@@ -111,6 +117,8 @@ class European(AbstractPayoff):
     maturity: Array
     asset: int | None = eqx.field(static=True)
     _declared: Shape = eqx.field(static=True)
+    # On one factor alone, `payoff` gets this many copies of it for a state.
+    _copies: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -127,6 +135,7 @@ class European(AbstractPayoff):
         self.payoff = as_function(payoff, "payoff", "state", args=args)
         self.maturity = as_array(maturity, "maturity")
         self.asset = as_asset(asset)
+        self._copies = None
         self._declared = Shape(
             slope=_SLOPES[as_choice(slope, "slope", _SLOPES)],
             curvature=_CURVATURES[as_choice(curvature, "curvature", _CURVATURES)],
@@ -142,6 +151,8 @@ class European(AbstractPayoff):
         return self
 
     def _payoff(self, seen: Array, blur: Array | None) -> Scalar:
+        if (size := self._copies) is not None:
+            seen, blur = jax.tree.map(lambda x: jnp.full(size, x), (seen, blur))
         return one_number(self.payoff.blurred(seen, blur))
 
     @property
@@ -154,6 +165,10 @@ class European(AbstractPayoff):
 
     def _factors(self, size: int) -> frozenset[int]:
         return self.payoff.entries(size) if self.asset is None else frozenset([self.asset])
+
+    def _on_one_factor(self, size: int) -> Self:
+        declared = dataclasses.replace(self._declared, asset=0)
+        return with_fields(self, asset=0, _declared=declared, _copies=size)
 
     def _kinks(self, factor: int) -> Kinks | None:
         return None

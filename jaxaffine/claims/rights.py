@@ -9,7 +9,15 @@ from jaxtyping import Array
 from ..core.inputs import Numbers, as_array
 from ..core.status import Status, require
 from ..models import AbstractModel
-from .base import AbstractClaim, AbstractPayoff, LikeLegs, as_asset, as_claim, resolve_asset, with_fields
+from .base import (
+    AbstractClaim,
+    AbstractPayoff,
+    LikeLegs,
+    as_asset,
+    as_claim,
+    resolve_asset,
+    with_fields,
+)
 from .contract import Barrier, Contract, Exercise, Schedule
 
 

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import typer
 
+from ..core.settings import configure
 from ..data import DataError
 from .calibrate import calibrate
 from .curve import curve
 from .demo import demo
 from .hedge import hedge
 from .longevity import longevity
-from .runtime import configure_jax
 
 __all__ = ["main"]
 
@@ -32,7 +32,7 @@ _app.command()(longevity)
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command. Bad input ends in one message and a non-zero exit, not a traceback."""
-    configure_jax()
+    configure()
     try:
         _app(args=arguments, prog_name="jaxaffine")
     except DataError as error:

@@ -47,7 +47,7 @@ def target() -> Target:
     """The device named by `tracing_for`, or else JAX's default one."""
     if (current := _CURRENT.value) is not None:
         return current
-    default = jax.config.values["jax_default_device"]
+    default = jax.default_device.value
     if default is not None:
         return Target.of(jax.local_devices(backend=default)[0] if type(default) is str else default)
     return _CPU if jax.default_backend() == "cpu" else _accelerator(jax.local_devices()[0])

@@ -115,6 +115,13 @@ def trace(function: Callable[..., Array], *examples: Any) -> tuple[Program, list
     return Program(jaxpr), numbers
 
 
+def inner_jaxprs(equation: Any) -> list[Any]:
+    """The traces that an operation such as `jit`, `scan` or `cond` holds."""
+    settings = (x if isinstance(x, tuple | list) else [x] for x in equation.params.values())
+    found = (x for setting in settings for x in setting if isinstance(x, Jaxpr | ClosedJaxpr))
+    return [getattr(x, "jaxpr", x) for x in found]
+
+
 def _aval(atom: Any) -> Any:
     return atom.aval
 

@@ -71,7 +71,10 @@ class Check(eqx.Module):
             for index in reversed(range(len(flags) - 1)):
                 here = flags[index]
                 pairs = zip(columns, values, strict=True)
-                failed, values = failed | here, [jax.lax.select(here, x[index], y) for x, y in pairs]
+                failed, values = (
+                    failed | here,
+                    [jax.lax.select(here, x[index], y) for x, y in pairs],
+                )
         else:
             earliness = jnp.where(flags, -jnp.arange(len(flags), dtype=float), -jnp.inf)
             earliest, *values = at_largest(earliness, *columns)

@@ -50,7 +50,7 @@ class Problem(eqx.Module):
     @property
     def jumping_factor(self) -> int:
         factor = self.model._jumps.factor
-        return min(self.model.n_traded, self.size - 1) if factor is None else factor
+        return min(self.model.n_traded if factor is None else factor, self.size - 1)
 
     @property
     def native(self) -> Native:
@@ -201,6 +201,15 @@ class AbstractMethod(eqx.Module):
 
     # Whether the result is the value of one admissible control, and so inside the true bounds.
     _is_inner: ClassVar[bool] = False
+
+    @property
+    def _is_formula(self) -> bool:
+        """Whether it is elementwise arithmetic, which survives any finite input."""
+        return False
+
+    def _takes_one_factor(self) -> bool:
+        """Whether it may be given, in place of the problem, the one factor that matters."""
+        return True
 
     @abc.abstractmethod
     def _refusal(self, problem: Problem) -> str | None:

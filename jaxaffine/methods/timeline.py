@@ -99,7 +99,9 @@ def _timeline(dates: Array, total: int, least: Int[Array, ""], power: float) -> 
     # Equal dates all take the first of them, which so gets their derivative.
     still = jax.lax.stop_gradient(edges)
     earlier = jnp.sum(still < still[:, None], axis=1)
-    edges = edges[jnp.argmax(jnp.where(earlier <= np.arange(len(edges))[:, None], still, -1), axis=1)]
+    edges = edges[
+        jnp.argmax(jnp.where(earlier <= np.arange(len(edges))[:, None], still, -1), axis=1)
+    ]
     lengths = jnp.diff(jax.lax.stop_gradient(edges))
     used = (lengths > 0) | (np.arange(len(lengths)) == 0) & ~(edges[-1] > 0)
     shares, taken = _running_sum(jnp.stack([jnp.where(lengths > 0, lengths**power, used), used]))

@@ -167,6 +167,15 @@ class AbstractModel(eqx.Module):
         price, as far as the control depends on them, so that one corner is the worst case."""
         return self._is_known
 
+    @property
+    def _has_marginals(self) -> bool:
+        """Whether each factor is a price whose worst case, for a claim on it, ignores the rest."""
+        return False
+
+    def _marginal(self, factor: int) -> "AbstractModel":
+        """The model of that factor alone."""
+        raise NotImplementedError
+
     def _log_discount(self, time: Scalar, discounted: bool) -> ArrayLike:
         """The log of a deterministic discount factor, on top of `Dynamics.rate` and `.hazard`."""
         return 0.0

@@ -221,6 +221,13 @@ class MultiBlackScholes(AbstractModel):
     def _has_corner(self, shape: Shape, discounted: bool) -> bool:
         return self._is_known or shape.curvature != 0
 
+    @property
+    def _has_marginals(self) -> bool:
+        return True
+
+    def _marginal(self, factor: int) -> AbstractModel:
+        return BlackScholes(vol=self.vols[factor], rate=self.rate)
+
 
 class _Form(NamedTuple):
     """What the price gains from volatilities: a diagonal, and the product with the rest."""

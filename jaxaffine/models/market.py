@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..core.inputs import Matrix, Scalar, Vector, as_count, as_number
@@ -26,9 +27,11 @@ from ..core.shapes import Shape
 from ..core.status import Check, Status, require
 from ..uncertainty import is_known
 from .base import AbstractModel, Derivatives, Dynamics, HedgeTerms, Support
+from .black_scholes import BlackScholes
 from .factors import GeneralFactors, LognormalFactors
 from .jumps import AbstractJumps, as_jumps, worst_intensity
 from .loadings import AbstractLoading, Risk
+from .wrappers import Marginal
 
 
 class _Geometry(NamedTuple):
@@ -272,9 +275,32 @@ class IncompleteMarket(AbstractModel):
     def _is_lognormal(self) -> bool:
         return isinstance(self.factors, LognormalFactors)
 
+    @property
+    def _is_sublinear(self) -> bool:
+        """Whether the worst case is a drift that depends only on the direction of delta."""
+        return self.jumps is None and (self.principle is None or self.principle._is_homogeneous)
+
     def _has_corner(self, shape: Shape, discounted: bool) -> bool:
-        plain = self.jumps is None and (self.principle is None or self.principle._is_homogeneous)
-        return self._is_lognormal and plain and shape.slope != 0
+        return self._is_lognormal and self._is_sublinear and shape.slope != 0
+
+    @property
+    def _has_marginals(self) -> bool:
+        return self._is_lognormal
+
+    def _marginal(self, factor: int) -> AbstractModel:
+        if not self._is_sublinear:
+            return Marginal(self, factor)
+        assert isinstance(self.factors, LognormalFactors)
+        size, vol, rate = self.factors.size, self.factors.vols[factor], self.factors.rate
+        if factor < self._traded:
+            return BlackScholes(vol=vol, rate=rate)
+
+        def growth(slope: Scalar) -> Scalar:
+            delta = slope * (np.arange(size) == factor)
+            price = Derivatives(jnp.zeros(()), delta, jnp.zeros((size, size)))
+            return self.worst_case(jnp.zeros(()), jnp.ones(size), price).drift[factor]
+
+        return BlackScholes(vol=vol, rate=rate, drift=tuple(jax.vmap(growth)(jnp.array([-1.0, 1]))))
 
     def _undiscounted(self) -> Self:
         market = jax.tree.map(lambda leaf: leaf, self)

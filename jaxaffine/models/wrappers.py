@@ -4,13 +4,14 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..core.inputs import Scalar
 from ..core.shapes import Shape
 from ..core.status import Check
 from ..uncertainty import Parameter, ParameterLike, as_known, integral
-from .base import AbstractModel, Derivatives, Dynamics, Support
+from .base import AbstractModel, Derivatives, Dynamics, Outcomes, Support
 
 
 class AbstractWrapper(AbstractModel):
@@ -113,3 +114,44 @@ class Later(AbstractWrapper):
             self.model._log_discount(t, discounted) for t in (self.start + time, self.start)
         )
         return jnp.subtract(end, start)
+
+
+class Marginal(AbstractWrapper):
+    """One `factor` of a lognormal model, for a claim that depends on no other."""
+
+    model: AbstractModel
+    factor: int = eqx.field(static=True)
+
+    def worst_case(self, time: Scalar, state: Array, price: Derivatives) -> Dynamics:
+        index, jumps = self.factor, price.jumps
+        own = np.arange(len(self.model.support or ())) == index
+        if self.model._jumps is not None and self._jumps is None:
+            # Another factor's jump leaves the price as it is.
+            jumps = Outcomes(jnp.zeros(1), jnp.ones(1))
+        delta, gamma = jnp.where(own, price.delta, 0), jnp.where(np.diag(own), price.gamma, 0)
+        whole = Derivatives(price.value, delta, gamma, jumps)
+        chosen = self.model.worst_case(time, jnp.where(own, state, 1), whole)
+        return Dynamics(
+            drift=chosen.drift[index],
+            covariance=chosen.covariance[index, index],
+            rate=chosen.rate,
+            penalty=chosen.penalty,
+            hazard=chosen.hazard,
+            intensity=0.0 if self._jumps is None else chosen.intensity,
+            scale=chosen.scale[index],
+        )
+
+    @property
+    def state_shape(self) -> tuple[()]:
+        return ()
+
+    @property
+    def support(self) -> tuple[Support, ...]:
+        return ("positive",)
+
+    @property
+    def _jumps(self) -> Any:
+        if (jumps := self.model._jumps) is None:
+            return None
+        jumping = self.model.n_traded if jumps.factor is None else jumps.factor
+        return jumps if jumping == self.factor else None

@@ -14,36 +14,50 @@ from ..core.numerics import frozen
 from ..methods import PDE, AbstractMethod, MonteCarlo, Riccati
 from ..methods.base import Estimate, Problem
 from ..methods.coordinates import coordinates_of
+from ..methods.one_factor import OnOneFactor, only_factor
 from ..methods.reach import find_reach
 from ..models.wrappers import Later
 
 _TABLE_SIZE = 25
 
 
-def choose_method(problem: Problem, asked: AbstractMethod | None) -> AbstractMethod:
-    """The method `asked` for if it is valid, or else the fastest that is."""
+def choose_method(
+    problem: Problem, asked: AbstractMethod | None, *, whole: bool = False
+) -> AbstractMethod:
+    """The method `asked` for if it is valid, or else the fastest that is.
+
+    Unless the `whole` state is wanted, it solves only for the factors that the claim depends on.
+    """
     if asked is not None and not isinstance(asked, AbstractMethod):
         raise TypeError(f"method must be Riccati(), PDE() or MonteCarlo(); got {asked!r}.")
-    if asked is not None and (reason := asked._refusal(problem)) is None:
-        return asked
+    factor = None if whole else only_factor(problem)
+
+    def posed(method: AbstractMethod) -> AbstractMethod:
+        is_narrowed = factor is not None and method._takes_one_factor()
+        return OnOneFactor(method, factor) if is_narrowed else method
+
+    if asked is not None and posed(asked)._refusal(problem) is None:
+        return posed(asked)
     if asked is None and (own := problem.model._shortcut(problem)) is not None:
         return own
     # In three factors a grid is too coarse to be anyone's first choice.
-    slower = (PDE(), MonteCarlo()) if problem.size < 3 else (MonteCarlo(), PDE())
-    reasons = [(method, method._refusal(problem)) for method in (Riccati(), *slower)]
-    valid = [method for method, reason in reasons if reason is None]
-    if not valid:
-        listed = " ".join(f"{type(method).__name__}: {why}." for method, why in reasons)
-        raise NotImplementedError(f"No method can price this claim under this model. {listed}")
+    is_small = problem.size < 3 or factor is not None
+    methods = Riccati(), *((PDE(), MonteCarlo()) if is_small else (MonteCarlo(), PDE()))
+    valid = (method for method in methods if posed(method)._refusal(problem) is None)
+    if (first := next(valid, None)) is None:
+        reasons = (f"{type(each).__name__}: {posed(each)._refusal(problem)}." for each in methods)
+        raise NotImplementedError(
+            f"No method can price this claim under this model. {' '.join(reasons)}"
+        )
     if asked is None:
-        return valid[0]
-    others = " or ".join(f"{type(method).__name__}()" for method in valid)
-    reason = asked._refusal(problem)
+        return posed(first)
+    others = " or ".join(f"{type(method).__name__}()" for method in (first, *valid))
+    reason = posed(asked)._refusal(problem)
     raise ValueError(f"{type(asked).__name__} cannot price this: {reason}. Use method={others}.")
 
 
 def estimate(method: AbstractMethod, problem: Problem, order: int = 0) -> Estimate:
-    if isinstance(method, Riccati):
+    if method._is_formula:
         return method._estimate(problem, order)
     problem, slack = with_bond_tables(problem)
     price, error, checks = method._estimate(problem, order)
@@ -52,6 +66,8 @@ def estimate(method: AbstractMethod, problem: Problem, order: int = 0) -> Estima
 
 def with_bond_tables(problem: Problem) -> tuple[Problem, Scalar]:
     """Give each bond option the prices of its bond at expiry, and say how far off they may be."""
+    if not any(isinstance(leg, AbstractBondOptions) for leg in problem.contract.legs):
+        return problem, jnp.zeros(())
     legs, slack = [], jnp.zeros(())
     for weight, leg in problem.contract.terms:
         if isinstance(leg, AbstractBondOptions):

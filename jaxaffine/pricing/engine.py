@@ -11,12 +11,13 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..claims import AbstractClaim
 from ..claims.base import as_claim
+from ..core.devices import target
 from ..core.functions import capture
 from ..core.inputs import Scalar, Vector, as_choice
 from ..core.numerics import frozen
 from ..core.stages import compiled
 from ..core.status import Check, Report, Status, require
-from ..methods import AbstractMethod, Riccati
+from ..methods import AbstractMethod
 from ..methods.base import Estimate, Problem
 from ..models import AbstractModel
 from . import validation
@@ -42,7 +43,7 @@ def evaluate(
 ) -> Result:
     """Run `task` on every element. It must be a pytree or hashable, to be compiled once.
 
-    With `alone` there must be one element only.
+    With `alone` there must be one element only, and the task gets all of its factors.
     """
     model, claim = validation.as_model(model), as_claim(claim)
     states = validation.as_states(model, state)
@@ -53,7 +54,7 @@ def evaluate(
     shape = states.shape[-1:] if model.state_shape else ()
     model, claim = capture((model if discounted else model._undiscounted(), claim), shape)
     result, report = _evaluate(
-        task, model, claim, states, method, validation.as_key(key), discounted
+        task, model, claim, states, method, validation.as_key(key), discounted, alone
     )
     if getattr(state, "dtype", None) == jnp.float32 and states.dtype != jnp.float32:
         narrow = lambda x: x.astype(jnp.float32) if eqx.is_inexact_array(x) else x  # noqa: E731
@@ -70,6 +71,7 @@ def _evaluate(
     method: AbstractMethod | None,
     key: PRNGKeyArray | None,
     discounted: bool,
+    alone: bool,
 ) -> tuple[Any, Report]:
     batch, size, one = Batch(claim, states), states.shape[-1], jnp.ones(())
 
@@ -82,7 +84,7 @@ def _evaluate(
         return Problem(model, claim._contract(model, size), state, one, horizon, key, discounted)
 
     example = pose(*batch.example())
-    chosen = choose_method(example, method)
+    chosen = choose_method(example, method, whole=alone)
 
     def element(claim: AbstractClaim, state: Vector) -> tuple[Any, Report]:
         problem = pose(validation.finite(claim), validation.supported(model, state))
@@ -93,7 +95,7 @@ def _evaluate(
         ]
         of_model = validation.model_checks(frozen(problem))
         # A formula survives any finite input, and is faster if its elements share the model.
-        fatal = of_model if isinstance(chosen, Riccati) else [*of_input, *of_model]
+        fatal = of_model if chosen._is_formula else [*of_input, *of_model]
         sound = validation.quarantined(model, validation.any_failed(fatal))
         result, of_result = task(dataclasses.replace(problem, model=sound), chosen)
         report = Report([*of_input, *of_model, *of_result])
@@ -140,7 +142,7 @@ def solve_both(problem: Problem, method: AbstractMethod, order: int) -> tuple[Es
 
     sides = jnp.array([-1.0, 1.0])
     # A formula vectorises along the batch only if no axis of two sides lies inside it.
-    in_turn = isinstance(method, Riccati)
+    in_turn = method._is_formula and target().is_cpu
     prices, errors, checks = jax.lax.map(solve, sides) if in_turn else jax.vmap(solve)(sides)
     low, low_error = jax.tree.map(lambda x: x[0], (prices, errors))
     high, high_error = jax.tree.map(lambda x: x[1], (prices, errors))

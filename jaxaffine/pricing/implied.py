@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -11,6 +10,7 @@ from ..claims import Call, Put
 from ..core.inputs import Numbers, Scalar, as_array
 from ..core.numerics import epsilon, safe_divide
 from ..core.options import black
+from ..core.stages import compiled
 from ..core.status import Report, Status, require
 from .results import AbstractResult
 
@@ -47,7 +47,7 @@ def implied_vol(
     return report.enforce(result) if throw else result
 
 
-@eqx.filter_jit
+@compiled
 def _batch(side: int, *inputs: Array) -> tuple[ImpliedVol, Report]:
     arrays = jnp.broadcast_arrays(*inputs)
     results = jax.vmap(lambda *own: _one(side, jnp.stack(own)))(*(x.ravel() for x in arrays))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from ..claims import AbstractClaim
 from ..core.inputs import Numbers, Scalar, Vector, as_array
 from ..core.numerics import frozen
+from ..core.stages import compiled
 from ..core.status import Check, Status, require
 from ..methods import PDE, AbstractMethod
 from ..methods.base import Problem
@@ -70,7 +71,7 @@ class BoundSurface(eqx.Module):
         return [*own, require(holds, message, status=Status.NOT_FINITE)]
 
 
-@eqx.filter_jit
+@compiled
 def _read(bound: BoundSurface, times: Array, states: Array) -> SurfacePoint:
     problem = bound._problem
 

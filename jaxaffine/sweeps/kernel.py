@@ -14,11 +14,14 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..core.programs import Program, trace
+from ..core.devices import target
+from ..core.programs import Program, inner_jaxprs, trace
+from ..core.stages import is_stage
+from ..methods.pde.scheme import CPU_LANES, march
 from .points import Points, named_leaves
 
 _CACHE_BYTES = 2**19
-_CPU_MEMORY_BYTES = 2**28
+_MOST_POINTS_AT_ONCE = 2**18
 _LIVE_ARRAYS = 8
 _CPU_WIDTHS = 8, 1024
 _MOST_CHUNKS = 32
@@ -75,13 +78,14 @@ class Runner:
         share: int,
     ) -> None:
         """`share` is the number of points that fall to this host."""
-        on_cpu = devices[0].platform == "cpu"
+        on_cpu = target().is_cpu
         # XLA keeps a loop over small arrays on one core, so each core gets a thread. On an
         # accelerator a second thread prepares the next block meanwhile.
         self.threads = math.ceil(_cores() / len(devices)) if on_cpu else 2
-        lanes = len(devices) * (self.threads if on_cpu else 1)
         if width is None:
-            width = min(_width(kernel, devices[0]), _power_of_two(share / lanes))
+            width = _width(kernel)
+            if on_cpu:
+                width = min(width, _power_of_two(share / (len(devices) * self.threads)))
         width = min(width, math.ceil(share / len(devices)))
         blocks = max(_FEWEST_BLOCKS, 8 * self.threads)
         chunks = min(_MOST_CHUNKS, _power_of_two(share / (len(devices) * width * blocks)))
@@ -128,29 +132,28 @@ def _compile(
     return jax.jit(sweep_block, in_shardings=shardings).lower([*inputs], [*numbers]).compile()
 
 
-def _width(kernel: Kernel, device: Any) -> int:
+def _width(kernel: Kernel) -> int:
     """How many points to vectorise over: what fits a CPU's cache, or an accelerator's memory."""
-    point_bytes = _LIVE_ARRAYS * max(_array_bytes(kernel.jaxpr))
-    if device.platform != "cpu":
-        memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-        return min(_power_of_two(memory / 16 / point_bytes), 2**18)
+    equations, device = list(_equations(kernel.jaxpr)), target()
+    avals: list[Any] = [variable.aval for each in equations for variable in each.outvars]
+    sizes = (aval.size * aval.dtype.itemsize for aval in avals if hasattr(aval, "dtype"))
+    point_bytes = _LIVE_ARRAYS * max(sizes, default=1) or 1
+    if not device.is_cpu:
+        # A second block is on its way meanwhile.
+        return min(_power_of_two(device.fits(2 * point_bytes)), _MOST_POINTS_AT_ONCE)
     narrowest, widest = _CPU_WIDTHS
+    if any(is_stage(each, march) for each in equations):
+        narrowest = CPU_LANES // 2
     # Where even one point overflows the cache, a few together still share their random numbers.
-    narrowest = min(narrowest, _power_of_two(_CPU_MEMORY_BYTES / point_bytes))
+    narrowest = min(narrowest, _power_of_two(device.fits(point_bytes)))
     return min(max(_power_of_two(_CACHE_BYTES / point_bytes), narrowest), widest)
 
 
-def _array_bytes(jaxpr: Any) -> Iterator[int]:
-    yield 1
+def _equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
-        for variable in equation.outvars:
-            aval: Any = variable.aval
-            if hasattr(aval, "dtype"):
-                yield aval.size * aval.dtype.itemsize
-        for setting in equation.params.values():
-            for inner in setting if isinstance(setting, tuple | list) else [setting]:
-                if isinstance(inner, Jaxpr | ClosedJaxpr):
-                    yield from _array_bytes(getattr(inner, "jaxpr", inner))
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from _equations(inner)
 
 
 def _shape(leaf: Any, batch: tuple[int, ...] = ()) -> jax.ShapeDtypeStruct:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from ..core.devices import Target, target, tracing_for
 from ..core.inputs import as_count
 from . import hosts
 from .checkpoint import Checkpoint
@@ -65,12 +66,13 @@ def sweep(
     if not callable(fn):
         raise TypeError(f"fn must be a function, as in sweep(fn, grid); got {type(fn).__name__}.")
     width = None if chunk_size is None else as_count(chunk_size, "chunk_size")
+    are_given = devices is not None
     devices = jax.local_devices() if devices is None else list(devices)
     if not devices or not all(isinstance(device, jax.Device) for device in devices):
         raise TypeError(f"devices must be a list from jax.local_devices(); got {devices!r}.")
     host, host_count = jax.process_index(), jax.process_count()
 
-    with hosts.together():
+    with hosts.together(), tracing_for(Target.of(devices[0]) if are_given else target()):
         points = as_points(grid)
         total, kernel = len(points), trace_kernel(fn, points)
         results = [np.empty((total, *each.shape), each.dtype) for each in kernel.fields.values()]

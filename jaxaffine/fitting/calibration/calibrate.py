@@ -13,6 +13,7 @@ from ...claims import AbstractClaim
 from ...core.functions import capture
 from ...core.inputs import Numbers, Scalar, as_count, as_number
 from ...core.numerics import epsilon
+from ...core.stages import compiled
 from ...core.status import Report, Status, require
 from ...methods import AbstractMethod
 from ...models import AbstractModel
@@ -139,7 +140,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     )
 
 
-@eqx.filter_jit
+@compiled
 def _compiled(
     model: AbstractModel,
     quotes: Quotes,

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
 import scipy
+from jaxtyping import Float
 
 NAMES = ("b0", "b1", "a0", "a1")
 Point: TypeAlias = Float[np.ndarray, " 4"]

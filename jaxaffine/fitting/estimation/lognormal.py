@@ -1,8 +1,8 @@
 """Volatility intervals and lognormal markets from histories of prices."""
 
 import numpy as np
-from jaxtyping import Float
 import scipy
+from jaxtyping import Float
 
 from ...core.inputs import as_count, as_number
 from ...models import BlackScholes, IncompleteMarket

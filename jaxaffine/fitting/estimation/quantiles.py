@@ -18,7 +18,10 @@ def box_width(miss: float, correlation: float, freedom: float) -> float:
 
     def excess(width: float) -> float:
         # The normal probability outside a square, by Owen's T function.
-        return 4 * (scipy.special.owens_t(width, slope) + scipy.special.owens_t(width, 1 / slope)) - miss
+        return (
+            4 * (scipy.special.owens_t(width, slope) + scipy.special.owens_t(width, 1 / slope))
+            - miss
+        )
 
     return interval_width(2 * scipy.special.ndtr(-np.asarray(brentq(excess, 0, 40))), freedom)
 

@@ -11,8 +11,10 @@ from typing import Any, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ...core.devices import map_in_memory
 from ...core.inputs import Scalar, Vector
 from ...core.low_rank import LowRank
 from ...core.numerics import safe_divide, safe_norm, sum_rows
@@ -61,14 +63,16 @@ class Network(eqx.Module):
         return lambda moved: self.base + units(self.ridges.levels(features(moved))).sum()
 
     def control(self, simulation: Simulation) -> Control:
-        def derivatives(time: Scalar, state: Vector, memories: Memories) -> Derivatives:
-            price = self.value(simulation, time, state, memories)
-            jumps = simulation.problem.jump_outcomes(price, state)
-            full = Derivatives(*jax.value_and_grad(price)(state), jax.hessian(price)(state), jumps)
-            # The compiler drops whichever form of gamma the model does not read.
-            return full._with_factored(self._gamma(simulation, time, state, memories))
+        return Partial(Network._derivatives, self, simulation)
 
-        return derivatives
+    def _derivatives(
+        self, simulation: Simulation, time: Scalar, state: Vector, memories: Memories
+    ) -> Derivatives:
+        price = self.value(simulation, time, state, memories)
+        jumps = simulation.problem.jump_outcomes(price, state)
+        full = Derivatives(*jax.value_and_grad(price)(state), jax.hessian(price)(state), jumps)
+        # The compiler drops whichever form of gamma the model does not read.
+        return full._with_factored(self._gamma(simulation, time, state, memories))
 
     def _gamma(
         self, simulation: Simulation, time: Scalar, state: Vector, memories: Memories
@@ -143,7 +147,9 @@ def learn(
             normals = sobol_normals(key, index, len(times), problem.size, _BATCH, _PATHS)
             return simulation.run(control, normals, jax.random.fold_in(key, index), record)
 
-        return jax.lax.map(chunk, jnp.arange(_PATHS // _BATCH))
+        # Each path may need its whole gamma.
+        size = 8 * _BATCH * problem.size * (problem.size + units + len(times))
+        return map_in_memory(chunk, jnp.arange(_PATHS // _BATCH), size)
 
     pilot_key, start_key, *keys = jax.random.split(key, 2 + rounds)
     wildest = problem.shaped_price(0.0, 1.0)

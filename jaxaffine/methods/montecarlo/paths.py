@@ -1,5 +1,6 @@
 """A batch of paths under a control, and what each is paid. Paths are the last axis throughout."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,8 +10,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...claims.base import AbstractLeg
 from ...claims.contract import Move
+from ...core.devices import target
 from ...core.inputs import Scalar, Vector
-from ...core.numerics import exprel, frozen, safe_divide, safe_sqrt, with_tangent
+from ...core.numerics import exprel, frozen, safe_divide, safe_sqrt, sum_rows, with_tangent
 from ...core.status import Check, Status, require
 from ...models import Derivatives
 from ...uncertainty import at
@@ -77,12 +79,16 @@ class Simulation(NamedTuple):
 
             def pay(moved: Walker, *start: Any) -> Walker:
                 lateness = None
-                if len(contract.legs) > 1:
+                if contract.is_sum:
                     lateness = frozen(self)._lateness(control, *frozen((step, *start)))
                 return self._paid(step.end, moved, lateness)
 
             moved, kept = _each(walk)(*start)
-            if len(contract.dates) > 1:
+            if len(contract.dates) > 1 and not target().is_cpu:
+                # A branch would wait for the host.
+                paid = _each(pay)(moved, *start).value
+                moved = moved._replace(value=jnp.where(step.closes, paid, moved.value))
+            elif len(contract.dates) > 1:
                 moved = jax.lax.cond(step.closes, _each(pay), lambda path, *_: path, moved, *start)
             return moved, kept
 
@@ -195,14 +201,18 @@ class Simulation(NamedTuple):
     def _paid(self, date: Scalar, walker: Walker, lateness: Lateness | None) -> Walker:
         """Pay what is due. With `lateness`, each leg gets its own derivative in a shared date."""
         contract, total = self.problem.contract, 0.0
-        for index, (weight, leg) in enumerate(contract.terms):
+
+        def paid(index: int, weight: Scalar, leg: AbstractLeg) -> Float[Array, " dates"]:
             due = (leg._dates == date) & (date > 0)
             seen, kept = walker.memories[index], walker.weight
             if lateness is not None:
                 lag = jnp.sum(jnp.where(due, self.timeline.lags(leg._dates), 0))
                 seen = with_tangent(seen, seen + lag * lateness.memories[index])
                 kept = with_tangent(kept, kept + lag * lateness.weight)
-            total += weight * kept * jnp.sum(jnp.where(due, self._amounts(leg, seen), 0))
+            return weight * kept * jnp.where(due, self._amounts(leg, seen), 0)
+
+        for index, (weight, leg) in enumerate(contract.terms):
+            total += sum_rows(leg._each(functools.partial(paid, index), weight))
         if lateness is not None and lateness.streams is not None:
             due = (contract.dates == date) & (date > 0)
             lags = jnp.where(due, self.timeline.lags(contract.dates), 0)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from ...core.devices import target
 from ...core.inputs import Scalar, Vector
@@ -116,7 +116,9 @@ def _worst_case(step: tuple[Problem, Scalar, Scalar], state: Vector, price: Fiel
     factors, scale = range(len(state)), chosen.scale
     return _Control(
         drift=[chosen.drift[i] for i in factors],
-        covariance=[[chosen.covariance[i][j] * scale[i] * scale[j] for j in factors] for i in factors],
+        covariance=[
+            [chosen.covariance[i][j] * scale[i] * scale[j] for j in factors] for i in factors
+        ],
         decay=chosen.rate + chosen.hazard,
         intensity=chosen.intensity,
         flow=jnp.asarray(problem.flow(start, state, chosen, (start + end) / 2)),

@@ -106,7 +106,9 @@ class Stencil(eqx.Module):
         """Each neighbour's value less the node's own."""
         widths = [(1, 1, 0) if axis == self.axis else (0, 0, 0) for axis in range(values.ndim)]
         # A kernel that pads has a branch for each node, so pad once, in a kernel of its own.
-        padded = jax.lax.optimization_barrier(jax.lax.pad(values, np.zeros((), values.dtype), widths))
+        padded = jax.lax.optimization_barrier(
+            jax.lax.pad(values, np.zeros((), values.dtype), widths)
+        )
         lower, own, upper = (
             jax.lax.slice_in_dim(padded, first, first + values.shape[self.axis], axis=self.axis)
             for first in range(3)
@@ -175,7 +177,9 @@ class Grid(NamedTuple):
             gammas[own.axis, own.axis] = own.gamma(values, error)
         for one, other in itertools.combinations(self.stencils, 2):
             cross = jnp.where(one.inside & other.inside, one.delta(deltas[other.axis]), 0)
-            gammas[one.axis, other.axis] = gammas[other.axis, one.axis] = jax.lax.optimization_barrier(cross)
+            gammas[one.axis, other.axis] = gammas[other.axis, one.axis] = (
+                jax.lax.optimization_barrier(cross)
+            )
         factors = range(len(deltas))
         return Fields(values, deltas, [[gammas[i, j] for j in factors] for i in factors])
 

@@ -14,7 +14,7 @@ from ...core.interpolation import count_below
 from ...core.numerics import at_largest, frozen, reduce_together, safe_divide
 from ...core.stages import stage
 from ..base import Native, Problem
-from ..coordinates import Coordinates, choose
+from ..coordinates import choose
 from ..kinks import search_kinks
 from ..timeline import padded_length
 from .domain import Domain, Outline
@@ -142,7 +142,10 @@ class _Density(NamedTuple):
         """The spot draws two fifths of the nodes, and the kinks and barriers near it the rest."""
         spot, spread = domain.spot, domain.spread
         if any(level is not None for level in outline.barriers):
-            kinks, widths = jnp.append(kinks, domain.ends), jnp.append(widths, jnp.full(2, spread / 8))
+            kinks, widths = (
+                jnp.append(kinks, domain.ends),
+                jnp.append(widths, jnp.full(2, spread / 8)),
+            )
             in_domain = jnp.append(in_domain, domain.on_barrier)
         pulls = in_domain / (1 + ((kinks - spot) / (3 * spread)) ** 4)
         pulls = 1.5 * pulls / jnp.maximum(pulls.sum(), 1)
@@ -192,7 +195,9 @@ def _snapped(kinks: Array, in_domain: Array, cells: int) -> tuple[Array, Bool[Ar
     slots = jnp.round(kinks)
     # Of the kinks that want one node, the first has it; the others are averaged over a cell.
     usable = in_domain & (slots > 0) & (slots < coarse)
-    usable &= ~((slots == slots[:, None]) & usable & np.tri(len(slots), k=-1, dtype=bool)).any(axis=1)
+    usable &= ~((slots == slots[:, None]) & usable & np.tri(len(slots), k=-1, dtype=bool)).any(
+        axis=1
+    )
     knots = jnp.append(jnp.array([0.0, coarse]), jnp.where(usable, slots, 0))
     moves = jnp.append(jnp.zeros(2), jnp.where(usable, kinks - slots, 0))
 

@@ -57,6 +57,8 @@ class PDE(AbstractMethod):
     `monotone` swaps in a first-order scheme that, in one factor, provably converges to the
     viscosity solution, as a check on the default.
 
+    A claim on one lognormal factor gets a grid in that factor alone, unless `nodes` is a list.
+
     >>> model, spread = ja.BlackScholes(vol=(0.1, 0.2)), ja.Call(90, 1) - ja.Call(110, 1)
     >>> print(f"{ja.price(model, spread, 100, method=ja.PDE(nodes=640, steps=192)).upper:.4f}")
     11.2046
@@ -82,6 +84,9 @@ class PDE(AbstractMethod):
         self.steps = None if steps is None else as_count(steps, "steps", least=8)
         self.width = None if width is None else as_number(width, "width")
         self.monotone = bool(monotone)
+
+    def _takes_one_factor(self) -> bool:
+        return not isinstance(self.nodes, tuple)
 
     def _refusal(self, problem: Problem) -> str | None:
         if problem.contract.is_path_dependent:

@@ -12,7 +12,7 @@ from ...claims.base import AbstractLeg
 from ...claims.contract import Contract
 from ...core.derivatives import with_derivative_of
 from ...core.inputs import Scalar, Vector
-from ...core.numerics import frozen, reduce_together, safe_divide, with_tangent
+from ...core.numerics import frozen, safe_divide, with_tangent
 from ...core.stages import stage
 from ..base import Native, Problem
 from ..timeline import Timeline

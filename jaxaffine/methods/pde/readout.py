@@ -1,6 +1,5 @@
 """From the values on the nested grids to one price and its error."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax

@@ -238,7 +238,9 @@ def _run_apart(
         step, zeros = functools.partial(_step, course, level, solve, keep), level.paid[0] * 0
         (today, _), kept = jax.lax.scan(step, (zeros, zeros), steps, reverse=True)
         widths = (0, 0), (0, cells + 1 - count), (0, 0)
-        parts.append(jax.tree.map(functools.partial(jnp.pad, pad_width=widths), (today[None], kept)))
+        parts.append(
+            jax.tree.map(functools.partial(jnp.pad, pad_width=widths), (today[None], kept))
+        )
     return Marched(*jax.tree.map(lambda *each: jnp.concatenate(each), *parts))
 
 
@@ -318,7 +320,9 @@ def _converge(equation: Equation, options: Options) -> Field:
     lanes = equation.latest.shape[1:]
     first = _guess(equation), jnp.int32(0), jnp.zeros(lanes), jnp.ones(lanes, bool)
     if target().is_cpu:
-        return jax.lax.while_loop(lambda own: (own[1] < most) & any_in_batch(own[3]), again, first)[0]
+        return jax.lax.while_loop(lambda own: (own[1] < most) & any_in_batch(own[3]), again, first)[
+            0
+        ]
     return jax.lax.fori_loop(0, min(most, 8), lambda _, carry: again(carry), first)[0]
 
 

@@ -1,4 +1,4 @@
-"""What the grid needs to know of a payoff's size and shape, to set its steps and judge its error."""
+"""A payoff's size and shape, by which the grid sets its steps and judges its error."""
 
 from typing import NamedTuple
 
@@ -47,7 +47,7 @@ def survey(contract: Contract, native: Native, state: Vector, meshes: list[Mesh]
         edge_bend += _bend(levels[:3], on_edges[:3]) * ~axis.on_barrier[0]
         edge_bend += _bend(levels[3:6], on_edges[3:]) * ~axis.on_barrier[1]
         if len(mesh.kinks):
-            # Noise flattens a narrow spike in the payoff within the share `1 / sharpness` of its life.
+            # Noise flattens a narrow spike within the share `1 / sharpness` of the claim's life.
             mean, deviation = _moments(others, np.ones(len(others), bool))
             height = jnp.nan_to_num(((peaks - mean) / deviation) ** 2)
             spikes = jnp.minimum(mesh.crowding, (height / 5) ** 2)

@@ -18,7 +18,8 @@ class Riccati(AbstractMethod):
     """The affine transform `E[exp(u X)] = exp(phi + psi x)`, where one corner is the worst case.
 
     It prices bonds and exponential moments directly, and options by Fourier inversion over
-    `nodes` points, or by Black's formula. Coefficients that are constant, or `Piecewise`, have a
+    `nodes` points, or by Black's formula. On a lognormal price it integrates any payoff that
+    declares its slope. Coefficients that are constant, or `Piecewise`, have a
     closed form. Others are integrated by diffrax to `tolerance`, in at most `max_steps` steps.
     Passing any diffrax `solver` makes bonds and moments use it in place of the closed form.
 
@@ -48,6 +49,10 @@ class Riccati(AbstractMethod):
         self.max_steps = as_count(max_steps, "max_steps", least=4)
         self.nodes = as_count(nodes, "nodes", least=16)
 
+    @property
+    def _is_formula(self) -> bool:
+        return True
+
     def _refusal(self, problem: Problem) -> str | None:
         model, contract = problem.model, problem.contract
         needs = {leg._transform for leg in contract.legs}
@@ -59,6 +64,8 @@ class Riccati(AbstractMethod):
             needs & {"moment", "bond_option"} or any(leg._shape.asset for leg in contract.legs)
         ):
             return "on a model of a price it knows only bonds and options on that price"
+        if "payoff" in needs and (has_factor(problem) or model._jumps is not None):
+            return "it integrates a payoff of one's own only over a lognormal price without jumps"
         if not (problem.has_corner or needs == {"moment"} and not contract.is_sum):
             return "no single corner of the set is the worst case for this claim"
         if (
@@ -77,7 +84,9 @@ class Riccati(AbstractMethod):
             transforms = AffineTransforms(
                 moved, self.solver, jnp.asarray(tolerance), max_steps, self.nodes
             )
-            legs = problem.contract.gather(lambda w, leg: w * leg._from_transforms(transforms)[None])
+            legs = problem.contract.gather(
+                lambda w, leg: w * leg._from_transforms(transforms)[None]
+            )
             value, other = sum_rows(legs)
             return jnp.stack([value, other - value, sum_rows(jnp.abs(legs[:, 0]))])
 
@@ -95,6 +104,11 @@ class Riccati(AbstractMethod):
             "The moment explodes before this maturity, so the value is infinite; lower the "
             "exponent or the maturity. If it should be finite, raise max_steps in Riccati(...)."
         )
+        if any(leg._transform == "payoff" for leg in problem.contract.legs):
+            message = (
+                "The value is not finite: the payoff grows too fast, or returns NaN or infinity in "
+                "a state that can be reached. Bound it, or guard its logarithms and roots."
+            )
         finite = require(jnp.isfinite(price.value), message, status=Status.NOT_FINITE)
         return Estimate(price, jax.lax.stop_gradient(error), [finite])
 

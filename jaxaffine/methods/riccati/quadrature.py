@@ -28,12 +28,15 @@ def integrate_over(
     function: Callable[[Scalar], Array], start: Scalar, end: Scalar, breaks: Array, panels: int = 8
 ) -> Float[Array, "2 ..."]:
     """The integral by a rule of degree 11, and by one of degree 5 to gauge its error."""
-    edges = edges_between(start, end, breaks, panels)
+    nodes, weights = panel_rules(edges_between(start, end, breaks, panels))
+    return jnp.tensordot(weights.reshape(2, -1), jax.vmap(function)(nodes.ravel()), axes=1)
+
+
+def panel_rules(edges: Array) -> tuple[Float[Array, "panels 7"], Float[Array, "2 panels 7"]]:
+    """The nodes between these edges, and their weights under Kronrod's rule and Gauss's."""
     radii = jnp.diff(edges)[:, None] / 2
-    values = jax.vmap(function)((edges[:-1, None] + radii * (1 + _NODES)).ravel())
     rules = np.stack([_KRONROD, _GAUSS]).astype(radii.dtype)
-    weights = jnp.stack([(radii * rule).ravel() for rule in rules])
-    return jnp.tensordot(weights, values, axes=1)
+    return edges[:-1, None] + radii * (1 + _NODES), radii * rules[:, None]
 
 
 def integrate_within(

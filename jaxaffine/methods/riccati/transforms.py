@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from ...claims.base import AbstractPayoff
 from ...core.elementary import Number
 from ...core.functions import is_function
 from ...core.inputs import Scalar
@@ -20,6 +21,7 @@ from .coefficients import Coefficients, has_factor, has_price, read_coefficients
 from .fourier import Bracket, exponential_option, linear_option
 from .lognormal import lognormal_option
 from .ode import integrate
+from .payoff import lognormal_payoff
 from .quadrature import edges_between, integrate_over, integrate_within
 
 _ONCE = (
@@ -84,7 +86,8 @@ class AffineTransforms(NamedTuple):
     def option(self, date: Scalar, strike: Scalar, side: int) -> Bracket:
         problem = self.problem
         if not has_factor(problem):
-            return self._lognormal(date, strike, side)
+            law = {"jumps": problem.model._jumps, "strike": strike, "side": side}
+            return self._lognormal(date, functools.partial(lognormal_option, **law))
         if not has_price(problem):
             return linear_option(functools.partial(self._cumulant, date), strike, side, self.nodes)
 
@@ -102,6 +105,12 @@ class AffineTransforms(NamedTuple):
             return power * phi + self._cumulant(date, power * psi)
 
         return exponential_option(cumulant, strike, side, self.nodes)
+
+    def payoff(self, leg: AbstractPayoff) -> Bracket:
+        def expected(forward: Scalar, variance: Scalar, _: Scalar) -> Bracket:
+            return lognormal_payoff(leg, self.problem.native, forward, variance)
+
+        return self._lognormal(leg.maturity, expected)
 
     def _coefficients(self, time: Scalar, control: Derivatives | None = None) -> Coefficients:
         return read_coefficients(self.problem, time, control or self.problem.corner())
@@ -168,7 +177,8 @@ class AffineTransforms(NamedTuple):
         settings = {"solver": self.solver, "tolerance": self.tolerance, "max_steps": self.max_steps}
         return integrate(field, start, horizon, jax.lax.stop_gradient(breaks), **settings)(date)
 
-    def _lognormal(self, date: Scalar, strike: Scalar, side: int) -> Bracket:
+    def _lognormal(self, date: Scalar, expected: Callable[..., Bracket]) -> Bracket:
+        """Discount what is `expected`, given the forward, the variance and the count of jumps."""
         problem = self.problem
 
         def rates(time: Scalar) -> Array:
@@ -179,8 +189,7 @@ class AffineTransforms(NamedTuple):
 
         def value(totals: Array) -> Bracket:
             growth, variance, count, decay = totals
-            forward, jumps = problem.state[0] * jnp.exp(growth), problem.model._jumps
-            option = lognormal_option(forward, variance, count, jumps, strike, side)
+            option = expected(problem.state[0] * jnp.exp(growth), variance, count)
             return jnp.exp(problem.log_discount(date) - decay) * option
 
         if problem.model._is_constant:

@@ -1,0 +1,174 @@
+"""Running a trace in pieces, so that calls which differ in one part share the others.
+
+XLA compiles a jitted function whole, with all the jitted functions that it calls. So the trace is
+cut at each stage, and the pieces run one after the other. A stage that an earlier call compiled is
+used again, and the rest compile side by side.
+"""
+
+import collections
+import math
+import weakref
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.core import Tracer
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+
+from .devices import target, tracing_for
+from .programs import inner_jaxprs, rewire
+
+STAGE_PREFIX = "stage_"
+
+# XLA already spreads part of one compilation over the cores.
+_COMPILERS = 3
+# Unoptimised code runs this many operations on single numbers in about a millisecond. For less,
+# optimising costs far more than it ever saves.
+_LITTLE_WORK = 2e6
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    # These compilers still have an older code generator, which is three times as quick.
+    _UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
+
+
+class _Compiled(NamedTuple):
+    """`plain` is for arrays. `general` is for `grad` and `vmap`, which may add any work."""
+
+    plain: Any
+    general: Any
+
+
+class _Piece(NamedTuple):
+    """A part of a trace, and the trace's variables that it reads and writes."""
+
+    functions: _Compiled
+    inputs: Sequence[Any]
+    outputs: Sequence[Any]
+
+
+# Both last as long as JAX keeps the trace, so `jax.clear_caches` empties them.
+_PIECES: weakref.WeakKeyDictionary[Any, list[_Piece]] = weakref.WeakKeyDictionary()
+_STAGES: weakref.WeakKeyDictionary[Any, _Compiled] = weakref.WeakKeyDictionary()
+
+
+def run_in_pieces(closed: Any, arrays: list[Any]) -> list[Any]:
+    jaxpr, is_plain = closed.jaxpr, not any(isinstance(array, Tracer) for array in arrays)
+    if (pieces := _PIECES.get(closed)) is None:
+        pieces = _PIECES[closed] = _cut(jaxpr)
+        if is_plain and len(pieces) > 1:
+            _compile_together(pieces)
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arrays], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for functions, inputs, outputs in pieces:
+        function = functions.plain if is_plain else functions.general
+        values.update(zip(outputs, function(*map(read, inputs)), strict=True))
+    return [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in map(read, jaxpr.outvars)]
+
+
+def _cut(jaxpr: Any) -> list[_Piece]:
+    pieces, needed = [], _variables(jaxpr.outvars)
+    for run in reversed(_schedule(jaxpr)):
+        pieces.insert(0, _stage(*run) if _is_stage(run[0]) else _between(jaxpr, run, needed))
+        needed |= _variables(pieces[0].inputs)
+    return pieces
+
+
+def _is_stage(equation: Any) -> bool:
+    return equation.primitive.name == "jit" and equation.params["name"].startswith(STAGE_PREFIX)
+
+
+def _schedule(jaxpr: Any) -> list[list[Any]]:
+    """The operations that count, in few runs. A stage is a run of its own.
+
+    What no stage feeds goes at the very start. Any other operation waits for the first stage that
+    needs it, or else for the end.
+    """
+    fed = set()
+
+    def is_fed(equation: Any) -> bool:
+        return _is_stage(equation) or not fed.isdisjoint(_variables(equation.invars))
+
+    for equation in jaxpr.eqns:
+        fed.update(equation.outvars if is_fed(equation) else ())
+    # A stage's turn is twice its position, and what it needs has the turn before.
+    end = 2 * len(jaxpr.eqns)
+    due, runs = dict.fromkeys(_variables(jaxpr.outvars), end), collections.defaultdict(list)
+    for position, equation in reversed(list(enumerate(jaxpr.eqns))):
+        turns = [due[variable] for variable in equation.outvars if variable in due]
+        if not turns and not equation.effects:
+            continue
+        turn = 2 * position if _is_stage(equation) else min(turns, default=end)
+        turn = turn if is_fed(equation) else -1
+        runs[turn].append(equation)
+        for variable in _variables(equation.invars):
+            due[variable] = min(due.get(variable, end), turn - _is_stage(equation))
+    return [runs[turn][::-1] for turn in sorted(runs)]
+
+
+def _stage(equation: Any) -> _Piece:
+    inner = equation.params["jaxpr"]
+    if inner not in _STAGES:
+        # A copy, since a value that held its own key would never be dropped.
+        copy = ClosedJaxpr(rewire(inner.jaxpr), inner.consts)
+        _STAGES[inner] = _jit(copy, equation.params["name"])
+    return _Piece(_STAGES[inner], equation.invars, equation.outvars)
+
+
+def _between(whole: Any, equations: list[Any], needed: dict[Any, None]) -> _Piece:
+    made = _variables([variable for each in equations for variable in each.outvars])
+    read = _variables([atom for each in equations for atom in each.invars])
+    inputs, outputs = [x for x in read if x not in made], [x for x in made if x in needed]
+    effects = set().union(*(each.effects for each in equations))
+    parts = {"invars": inputs, "eqns": equations, "outvars": outputs, "effects": effects}
+    jaxpr = ClosedJaxpr(rewire(whole, constvars=[], **parts), [])
+    return _Piece(_jit(jaxpr, "between_stages"), inputs, outputs)
+
+
+def _jit(closed: Any, name: str) -> _Compiled:
+    def piece(*arrays: Any) -> list[Any]:
+        return jaxpr_as_fun(closed)(*arrays)
+
+    piece.__name__ = piece.__qualname__ = name
+    general = jax.jit(piece)
+    if jax.default_backend() != "cpu" or _work(closed.jaxpr) > _LITTLE_WORK:
+        return _Compiled(general, general)
+    return _Compiled(jax.jit(piece, compiler_options=_UNOPTIMISED), general)
+
+
+def _work(jaxpr: Any) -> float:
+    """About how many operations on single numbers one run takes."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "while":
+            return math.inf
+        inside = [_work(inner) for inner in inner_jaxprs(equation)]
+        atoms = [*equation.invars, *equation.outvars]
+        own = max((getattr(atom.aval, "size", 0) for atom in atoms), default=0)
+        total += equation.params.get("length", 1) * sum(inside) if inside else own
+    return total
+
+
+def _variables(atoms: Sequence[Any]) -> dict[Any, None]:
+    """An ordered set, so that the same trace gives the same programs in every process."""
+    return dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal))
+
+
+def _compile_together(pieces: list[_Piece]) -> None:
+    """Fill JAX's cache. XLA compiles one piece while Python lowers the next."""
+    device, x64 = target(), bool(jax.enable_x64.value)
+
+    def compile_one(lowered: Any) -> None:
+        # JAX's settings belong to a thread.
+        with jax.enable_x64(x64), tracing_for(device):
+            lowered.compile()
+
+    # The optimised pieces take longest, so they start first.
+    pieces = sorted(pieces, key=lambda piece: piece.functions.plain is not piece.functions.general)
+    with ThreadPoolExecutor(_COMPILERS) as pool:
+        lowered = (each.plain.lower(*(x.aval for x in inputs)) for each, inputs, _ in pieces)
+        list(pool.map(compile_one, lowered))

@@ -1,0 +1,84 @@
+"""The expectation of any payoff on a lognormal price, by quadrature against its density."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...claims.base import AbstractPayoff
+from ...core.derivatives import with_derivative_of
+from ...core.inputs import Scalar
+from ...core.numerics import differentiable_once, frozen, safe_sqrt, with_tangent
+from ..base import Native
+from ..kinks import search_kinks
+from .fourier import Bracket
+from .quadrature import panel_rules
+
+# Enough that a jump which the search misses costs under a thousandth of its height.
+_PANELS = 512
+# The range, in standard deviations, holds the weight of any payoff that grows like this power.
+_DEVIATIONS, _POWER = 8.5, 6
+# A derivative in a threshold spreads the jump over this share of a standard deviation.
+_BLUR = 0.01
+# The share of the integral in the outermost panels from which it counts as divergent.
+_ESCAPES = 1e-7
+
+_ONCE = (
+    "A second derivative in a number of the payoff itself would miss the movement of its kinks. "
+    "Take a finite difference of jax.grad. Those in the model, the state and the maturity work."
+)
+
+
+def lognormal_payoff(
+    leg: AbstractPayoff, native: Native, forward: Scalar, variance: Scalar
+) -> Bracket:
+    """The nodes stay put and the density moves, so derivatives in `forward` and `variance` are
+    right to any order, however rough the payoff. The value is infinite if the integral diverges."""
+    leg, is_random = differentiable_once(leg, _ONCE), variance > 0
+    deviation = safe_sqrt(jnp.where(is_random, variance, 0.01))
+    mean = jnp.log(forward) - deviation**2 / 2
+    center, unit = frozen((mean, deviation))
+
+    def level(score: Array) -> Array:
+        return jnp.exp(center + unit * score)
+
+    def paid(level: Scalar) -> Scalar:
+        return leg._payoff(native(level[None]), None)
+
+    end = _DEVIATIONS + _POWER * unit
+    still = frozen(leg)
+    kinks = search_kinks(
+        lambda x: still._payoff(native(x[None]), None), level(end * jnp.linspace(-1, 1, 2001))
+    )
+    kinks = jnp.nan_to_num((jnp.log(kinks.levels) - center) / unit, nan=-end)
+    # A panel ends on each kink, and at both ends of the ramp around it.
+    ramps = (kinks + _BLUR / 2 * np.array([[-1], [0], [1]], kinks.dtype)).ravel()
+    edges = jnp.sort(jnp.append(end * jnp.linspace(-1, 1, _PANELS + 1), jnp.maximum(ramps, -end)))
+    scores, weights = panel_rules(edges)
+
+    levels = level(scores.ravel())
+    amounts = with_derivative_of(_blurred, _sharp, leg, native, levels, _BLUR * unit * levels)
+    # The density integrates to one, so a constant can stay out of the sum and its rounding.
+    typical = frozen(paid(level(0.0)))
+    moved = (center - mean + unit * scores) / deviation
+    density = jnp.exp(-(moved**2) / 2) * unit / (deviation * math.sqrt(2 * math.pi))
+    parts = jnp.sum(weights * density * (amounts.reshape(scores.shape) - typical), axis=-1)
+
+    sizes = jnp.abs(frozen(parts[0]))
+    outermost = jnp.where(jnp.abs(scores[:, 0]) > end - 1 / 2, sizes, 0).sum()
+    value = jnp.where(outermost > _ESCAPES * sizes.sum(), jnp.inf, typical + parts[0].sum())
+    gaps = parts[1] - parts[0]
+    error = jnp.sum(frozen(jnp.sign(gaps)) * gaps)
+    certain = paid(forward) + variance / 2 * forward**2 * frozen(jax.hessian(paid)(frozen(forward)))
+    return jnp.where(is_random, jnp.stack([value, value + error]), certain)
+
+
+def _sharp(leg: AbstractPayoff, native: Native, levels: Array, _: Array) -> Float[Array, " nodes"]:
+    return jax.vmap(lambda level: leg._payoff(native(level), None))(levels[:, None])
+
+
+def _blurred(leg: AbstractPayoff, native: Native, levels: Array, widths: Array) -> Array:
+    ramped = jax.vmap(lambda *own: leg._payoff(*map(native, own)))(levels[:, None], widths[:, None])
+    return with_tangent(_sharp(leg, native, levels, widths), ramped)
