@@ -1,4 +1,6 @@
 import gc
+import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -8,7 +10,15 @@ import pytest
 import jaxaffine as ja
 from jaxaffine import actuarial, life
 
-jax.config.update("jax_enable_x64", True)
+
+def pytest_configure(config):
+    # The workers, and the processes that tests start, share what they compile in this run.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    ja.configure()
 
 
 @pytest.fixture(autouse=True)

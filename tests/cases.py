@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxaffine as ja
+from jaxaffine.core.programs import all_equations
 
 KEY = jax.random.key(0)
 MARKET = {"drifts": [0.07, 0.04], "vols": [0.2, 0.3], "corr": 0.75, "rate": 0.02, "k": 0.5}
@@ -54,15 +55,20 @@ def both(result):
 
 @contextlib.contextmanager
 def compilations():
-    """A list that gains an entry for each program compiled inside the block."""
+    """A list that gains the name of each program compiled inside the block."""
     seen = []
 
-    def listen(event, duration, **_):
+    def listen(event, duration, fun_name=None, **_):
         if event.endswith("jaxpr_to_mlir_module_duration"):
-            seen.append(event)
+            seen.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def operations(function, *arguments):
+    """All that a call traces, at any depth."""
+    return all_equations(jax.make_jaxpr(function)(*arguments).jaxpr)

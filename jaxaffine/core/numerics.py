@@ -153,13 +153,18 @@ def invert_lower(root: Matrix) -> Matrix:
     return jnp.where(spanned[:, None], inverse, 0)
 
 
-@jax.custom_jvp
 def with_tangent(value: Array, surrogate: Array) -> Array:
     """`value`, differentiated as `surrogate`, which costs nothing unless it is differentiated."""
+    # Under `vmap` the value must be batched wherever its tangent is. XLA drops the unused branch.
+    return _tangent_of(jnp.where(True, *jax.lax.stop_gradient((value, surrogate))), surrogate)
+
+
+@jax.custom_jvp
+def _tangent_of(value: Array, surrogate: Array) -> Array:
     return value
 
 
-with_tangent.defjvp(lambda primals, tangents: (with_tangent(*primals), tangents[1]))
+_tangent_of.defjvp(lambda primals, tangents: (_tangent_of(*primals), tangents[1]))
 
 
 def differentiable_once(tree: Tree, reason: str) -> Tree:

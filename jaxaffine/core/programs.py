@@ -1,6 +1,6 @@
 """A traced function with its numbers taken out, so that new numbers reuse a compilation."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -120,6 +120,13 @@ def inner_jaxprs(equation: Any) -> list[Any]:
     settings = (x if isinstance(x, tuple | list) else [x] for x in equation.params.values())
     found = (x for setting in settings for x in setting if isinstance(x, Jaxpr | ClosedJaxpr))
     return [getattr(x, "jaxpr", x) for x in found]
+
+
+def all_equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from all_equations(inner)
 
 
 def _aval(atom: Any) -> Any:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +15,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..core.devices import target
-from ..core.programs import Program, inner_jaxprs, trace
+from ..core.programs import Program, all_equations, trace
 from ..core.stages import is_stage
 from ..methods.pde.scheme import CPU_LANES, march
 from .points import Points, named_leaves
@@ -134,7 +134,7 @@ def _compile(
 
 def _width(kernel: Kernel) -> int:
     """How many points to vectorise over: what fits a CPU's cache, or an accelerator's memory."""
-    equations, device = list(_equations(kernel.jaxpr)), target()
+    equations, device = list(all_equations(kernel.jaxpr)), target()
     avals: list[Any] = [variable.aval for each in equations for variable in each.outvars]
     sizes = (aval.size * aval.dtype.itemsize for aval in avals if hasattr(aval, "dtype"))
     point_bytes = _LIVE_ARRAYS * max(sizes, default=1) or 1
@@ -147,13 +147,6 @@ def _width(kernel: Kernel) -> int:
     # Where even one point overflows the cache, a few together still share their random numbers.
     narrowest = min(narrowest, _power_of_two(device.fits(point_bytes)))
     return min(max(_power_of_two(_CACHE_BYTES / point_bytes), narrowest), widest)
-
-
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in inner_jaxprs(equation):
-            yield from _equations(inner)
 
 
 def _shape(leaf: Any, batch: tuple[int, ...] = ()) -> jax.ShapeDtypeStruct:

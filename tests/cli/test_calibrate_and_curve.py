@@ -19,7 +19,7 @@ YEARS = np.array([0.5, 1, 2, 5, 10, 30])
 @pytest.fixture
 def run(capsys, monkeypatch):
     # The command's own cache would outlive the test.
-    monkeypatch.setattr(cli, "configure_jax", lambda: None)
+    monkeypatch.setattr(cli, "configure", lambda: None)
 
     def run(*arguments):
         with pytest.raises(SystemExit) as stopped:

@@ -18,7 +18,7 @@ def run(capsys, monkeypatch):
     from jaxaffine import cli
 
     # The command's own cache would outlive the test.
-    monkeypatch.setattr(cli, "configure_jax", lambda: None)
+    monkeypatch.setattr(cli, "configure", lambda: None)
 
     def run(*arguments):
         with pytest.raises(SystemExit) as stopped:

@@ -36,13 +36,17 @@ def test_the_hedge_follows_the_closed_form(changes, side):
     price, *expected = oracles.untraded_call(
         **terms, state=[70, 105], strike=100, maturity=1, side=sign
     )
-    for settings, tolerance in (({}, 3e-4), (SIMULATE, 2e-3)):
+    for settings, tolerance in (
+        ({}, 1e-11),
+        ({"method": ja.PDE(nodes=[80, 80])}, 3e-4),
+        (SIMULATE, 2e-3),
+    ):
         held = ja.hedge(market(**changes), CALL, [70, 105], side=side, **settings)
         assert held.price == approx(price, rel=tolerance)
         np.testing.assert_allclose(
             [held.correlation[0], held.confidence[0]], expected, tolerance, 1e-6
         )
-        assert abs(held.total[0] - sum(expected)) < 4 * held.total_error[0]
+        assert abs(held.total[0] - sum(expected)) < 4 * held.total_error[0] + 1e-14
 
 
 def test_the_worst_drift_is_on_the_ellipsoid_and_makes_the_traded_asset_fair():

@@ -235,4 +235,4 @@ def test_a_switching_intensity_is_followed_by_monte_carlo():
 def test_too_many_factors_are_sent_to_monte_carlo():
     model = ja.MultiBlackScholes(vols=[0.2] * 5, corr=0.1)
     with pytest.raises(ValueError, match=r"5 factors is too large.*MonteCarlo"):
-        ja.price(model, ja.Call(1, 1, asset=0), [1] * 5, method=ja.PDE())
+        ja.price(model, ja.Call(1, 1, asset=0) + ja.Put(1, 1, asset=3), [1] * 5, method=ja.PDE())

@@ -33,7 +33,9 @@ def test_a_digital_matches_its_closed_form(low, strike):
 @slow
 def test_a_digital_on_one_of_two_prices_is_worth_what_it_is_on_that_one_alone():
     pair = ja.MultiBlackScholes(vols=[(0.03, 0.3), (0.2, 0.3)], corr=(-0.2, 0.5), rate=0.03)
-    bounds = ja.price(pair, ja.Digital(110, 1, asset=0), jnp.array([100.0, 100.0]))
+    bounds = ja.price(
+        pair, ja.Digital(110, 1, asset=0), jnp.array([100.0, 100.0]), method=ja.PDE(nodes=[80, 80])
+    )
     alone = ja.price(ja.BlackScholes(vol=(0.03, 0.3), rate=0.03), ja.Digital(110, 1), 100)
     assert_bounds(bounds, *both(alone), 5e-3)
 

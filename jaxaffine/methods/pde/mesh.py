@@ -206,7 +206,12 @@ def _snapped(kinks: Array, in_domain: Array, cells: int) -> tuple[Array, Bool[Ar
     (below, above), (first, second) = at_largest(jnp.where(offsets <= 0, offsets, -jnp.inf), moves)
     share = safe_divide(below, below + above)
     on_kink = (below == 0) & (index > 0) & (index < coarse)
-    return index + first + (second - first) * share**2 * (3 - 2 * share), on_kink
+    # A smooth step is half as steep again as a straight one. Between kinks that are drawn close
+    # together it would make nodes cross, so there it is straightened.
+    squeeze = safe_divide(second - first, below + above)
+    smoothness = 1.5 * (1 - squeeze) / jnp.maximum(squeeze, 1.5 * (1 - squeeze))
+    share += smoothness * (share**2 * (3 - 2 * share) - share)
+    return index + first + (second - first) * share, on_kink
 
 
 def _unseen(places: Array, levels: Array, low_deviation: Array, domain: Domain) -> Array:

@@ -261,21 +261,14 @@ def _step(
 ) -> tuple[tuple[Field, Field], Any]:
     problem, (latest, older) = course.problem, carry
 
-    def pay(latest: Field) -> Field:
-        period = jnp.expand_dims(step.period, range(level.paid.ndim - step.period.ndim))
-        paid = jnp.take_along_axis(level.paid, period, axis=0, mode="promise_in_bounds")[0]
-        latest += jnp.where(step.closes, paid, 0)
-        if step.exercises is not None:
-            assert problem.contract.exercise is not None
-            grid = Grid.at(level.axes, step.end, level.stencils)
-            offer, holder = exercise_value(problem, grid), problem.contract.exercise.holder
-            latest = jnp.where(step.exercises, exercised(latest, offer, holder, grid), latest)
-        return latest
-
-    if target().is_cpu:
-        at_end = jax.lax.cond(any_in_batch(step.closes), pay, lambda same: same, latest)
-    else:
-        at_end = pay(latest)
+    period = jnp.expand_dims(step.period, range(level.paid.ndim - step.period.ndim))
+    paid = jnp.take_along_axis(level.paid, period, axis=0, mode="promise_in_bounds")[0]
+    at_end = latest + jnp.where(step.closes, paid, 0)
+    if step.exercises is not None:
+        assert problem.contract.exercise is not None
+        grid = Grid.at(level.axes, step.end, level.stencils)
+        offer, holder = exercise_value(problem, grid), problem.contract.exercise.holder
+        at_end = jnp.where(step.exercises, exercised(at_end, offer, holder, grid), at_end)
     latest = step.discount * at_end
     change = jnp.where(step.ratio > 0, latest - step.discount * older, 0)
     fields = level.axes, level.stencils, level.on_barrier, level.landings, latest, change

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...claims.base import AbstractPayoff
+from ...claims.base import AbstractPayoff, with_fields
 from ...core.derivatives import with_derivative_of
 from ...core.inputs import Scalar
 from ...core.numerics import differentiable_once, frozen, safe_sqrt, with_tangent
@@ -36,7 +36,9 @@ def lognormal_payoff(
 ) -> Bracket:
     """The nodes stay put and the density moves, so derivatives in `forward` and `variance` are
     right to any order, however rough the payoff. The value is infinite if the integral diverges."""
-    leg, is_random = differentiable_once(leg, _ONCE), variance > 0
+    # The date acts through the forward and the variance alone.
+    leg = differentiable_once(with_fields(leg, maturity=frozen(leg.maturity)), _ONCE)
+    is_random = variance > 0
     deviation = safe_sqrt(jnp.where(is_random, variance, 0.01))
     mean = jnp.log(forward) - deviation**2 / 2
     center, unit = frozen((mean, deviation))

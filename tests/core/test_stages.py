@@ -1,0 +1,136 @@
+"""What is traced and compiled, and what is used again."""
+
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxaffine as ja
+from jaxaffine.core.derivatives import with_derivative_of
+from jaxaffine.core.stages import compiled, stage
+from tests import oracles
+from tests.cases import approx, butterfly, compilations, operations
+
+STOCK = ja.BlackScholes(vol=(0.15, 0.25), rate=0.1)
+
+
+def test_pieces_give_what_the_whole_gives_under_every_transformation():
+    @stage
+    def inner(x, y):
+        return {"value": jnp.sin(x) * y, "note": "static"}
+
+    def whole(x, power):
+        first = inner(x + 1, jnp.arange(2.0))
+        return inner(first["value"] ** power, x)["value"].sum() + x, x, 0.5, first["note"]
+
+    x = jnp.asarray(0.3)
+    assert compiled(whole)(x, 2)[1:] == (x, 0.5, "static")
+    for transform in (lambda f: f, jax.jit, jax.grad, lambda f: lambda x: jax.vmap(f)(x[None])[0]):
+        found, expected = (
+            transform(lambda x, f=f: f(x, 2)[0])(x) for f in (compiled(whole), whole)
+        )
+        assert float(found) == approx(expected, rel=1e-14)
+
+
+def test_a_new_claim_reuses_the_march_and_a_new_model_the_mesh():
+    def stages(model, claim):
+        with compilations() as seen:
+            ja.price(model, claim, 100, method=ja.PDE(nodes=44, steps=12), throw=False)
+        return {name for name in seen if "stage_" in name}
+
+    assert {"jit(stage_march)", "jit(stage_mesh)"} <= stages(STOCK, butterfly())
+    assert stages(STOCK, ja.Put(90, 1) + ja.Call(110, 2)) == {
+        "jit(stage_payments)",
+        "jit(stage_survey)",
+    }
+    drifting = ja.BlackScholes(vol=0.2, drift=(0, 0.1))
+    assert stages(drifting, butterfly()) == {"jit(stage_reach)", "jit(stage_march)"}
+
+
+def book(count):
+    terms = [((-1) ** i * (1 + i / 7), 80 + 40 * i / count, (1 + i % 3) / 4) for i in range(count)]
+    return terms, sum(weight * ja.Call(strike, date) for weight, strike, date in terms)
+
+
+def test_like_legs_are_traced_once():
+    def traced(count):
+        claim = book(count)[1]
+        return len(list(operations(lambda: ja.price(STOCK, claim, 100, throw=False))))
+
+    # Stacking takes a few operations for each leg, where pricing one takes hundreds.
+    assert traced(120) - traced(20) < 8 * 100
+
+
+def test_a_book_of_like_legs_is_the_sum_of_its_legs_and_names_a_bad_one():
+    (terms, claim), known = book(60), ja.BlackScholes(vol=0.2, rate=0.1)
+    exact = sum(w * oracles.black(100, *leg, 0.2, 0.1)["call"] for w, *leg in terms)
+    assert ja.price(known, claim, 100).upper == approx(exact, rel=1e-12)
+    assert ja.price(known, claim, 100, method=ja.PDE()).upper == approx(exact, rel=1e-5)
+    with pytest.raises(ValueError, match="maturity must not be negative. Got -2"):
+        ja.price(known, book(59)[1] + ja.Call(100, -2), 100)
+
+
+def test_a_derivative_is_traced_only_when_it_is_taken_however_the_call_is_batched():
+    calls = []
+
+    def full(x, y):
+        calls.append(None)
+        return jnp.stack([x, 2 * x]) + (y - jax.lax.stop_gradient(y))
+
+    @jax.jit
+    @jax.vmap
+    def function(y):
+        return with_derivative_of(full, lambda x, y: jnp.stack([x, 2 * x]), jnp.ones(()), y)
+
+    ys = jnp.array([3.0, 4.0])
+    assert function(ys).tolist() == [[1, 2], [1, 2]] and not calls
+    assert jax.jvp(function, (ys,), (ys,))[1].tolist() == [[3, 3], [4, 4]]
+
+
+SCRIPT = """
+import json, jax, jaxaffine as ja
+jax.numpy.ones(1) + 1  # JAX now believes that there is no cache.
+ja.configure()
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name.split("/")[-1]))
+stock = lambda high: ja.BlackScholes(vol=(0.15, high))
+calls = {
+    "grid": lambda: ja.price(stock(0.25), ja.Digital(100, 1), 100).upper,
+    "solver": lambda: ja.price(
+        ja.CIR(b0=lambda t: 0.02 + t / 1000, b1=-0.5, a1=0.01), ja.ZeroCouponBond(5), 0.03
+    ).upper,
+    "gradient": lambda: jax.grad(lambda x: ja.price(stock(x), ja.Call(100, 1), 100).upper)(0.25),
+    "jit": lambda: jax.jit(lambda x: ja.price(stock(x), ja.Put(100, 1), 100).upper)(0.25),
+}
+missed = {}
+for name, call in calls.items():
+    events.clear()
+    assert call().dtype == "float64"
+    missed[name] = events.count("compile_requests_use_cache") - events.count("cache_hits")
+try:
+    jax.jit(lambda x: ja.price(stock(x), ja.Put(100, 1), 100).upper)(0.05).block_until_ready()
+except Exception as error:
+    missed["raises"] = "reversed interval" in str(error)
+print(json.dumps(missed))
+"""
+
+
+@pytest.mark.slow
+def test_after_configure_a_second_process_compiles_nothing(tmp_path):
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    environment["XDG_CACHE_HOME"] = str(tmp_path)
+    command = [sys.executable, "-c", SCRIPT]
+    first, second = (
+        json.loads(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
+        for _ in range(2)
+    )
+    assert np.all(list(first.values())) and second.pop("raises")
+    if jax.__version_info__ < (0, 12):
+        # It cannot store a program that calls back to raise an error.
+        del second["jit"]
+    assert not any(second.values()), second
