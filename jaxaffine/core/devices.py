@@ -12,6 +12,8 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 
+from .numerics import any_in_batch
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -24,10 +26,12 @@ _CPU_BYTES = 2**28
 
 
 class Target(NamedTuple):
-    """`memory` is how many bytes one batch may take."""
+    """`memory` is how many bytes one batch may take. A call that `repeats` is one under the user's
+    own `jit`, whose speed counts for more than the wait for its first answer."""
 
     is_cpu: bool
     memory: int
+    repeats: bool = False
 
     @staticmethod
     def of(device: Any) -> "Target":
@@ -74,6 +78,12 @@ def for_this_target(function: Callable[Arguments, Result]) -> Callable[Arguments
             return function(*args, **kwargs)
 
     return bound
+
+
+def only_if(flags: Any, needed: Callable[[], Result], otherwise: Callable[[], Result]) -> Result:
+    """`needed()`, for which a CPU takes the cheaper `otherwise()` if no flag in the whole batch is
+    set. They must agree where none is. On an accelerator a branch would wait for the host."""
+    return jax.lax.cond(any_in_batch(flags), needed, otherwise) if target().is_cpu else needed()
 
 
 def map_in_memory(function: Callable[[Any], Any], inputs: Any, size: float) -> Any:

@@ -44,9 +44,10 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         arrays, rest = Packed.of((args, kwargs)).parts
-        with tracing_for(target()):
-            if _is_under_jit():
+        if _is_under_jit():
+            with tracing_for(target()._replace(repeats=True)):
                 return jitted(arrays, rest).unpacked()
+        with tracing_for(target()):
             traced = jitted.trace(arrays, rest)
             outputs = run_in_pieces(traced.jaxpr, arrays)
         return jax.tree.unflatten(traced.out_tree, outputs).unpacked()

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ...core.devices import target
+from ...core.devices import only_if
 from ...core.inputs import Scalar, Vector
 from ...core.numerics import any_in_batch, frozen, safe_divide
 from ..base import Problem
@@ -31,7 +31,7 @@ class Options(NamedTuple):
 
 class Equation(NamedTuple):
     """For the values at `start`, given the `latest` at `end` and their `change` over the step
-    before. This step is `ratio` times as long as that one; a ratio of zero is implicit Euler."""
+    before, which is yet to take this step's `discount`. This step is `ratio` times as long as that one; a ratio of zero is implicit Euler."""
 
     problem: Problem
     axes: list[Axis]
@@ -41,6 +41,7 @@ class Equation(NamedTuple):
     latest: Field
     change: Field
     ratio: Scalar
+    discount: Scalar
     start: Scalar
     end: Scalar
     rate: Scalar
@@ -51,7 +52,7 @@ def improve(equation: Equation, values: Field, options: Options, *, held: bool =
 
     With `held`, `values` are taken as the solution and only the residual is differentiated.
     """
-    problem, axes, stencils, _, landings, latest, change, ratio, start, end, rate = equation
+    problem, axes, stencils, _, landings, latest, change, ratio, discount, start, end, rate = equation
     grid = Grid.at(axes, start, stencils)
     fields = grid.derivatives(values, favour_noise=True)
     # By the envelope theorem, a first derivative may hold the control.
@@ -71,29 +72,29 @@ def improve(equation: Equation, values: Field, options: Options, *, held: bool =
     # BDF2 overshoots behind a kink that no variance smooths, so there it gives way to Euler.
     order = (1 - shock) * (ratio / (1 + 2 * ratio))
     weight = (end - start) * (1 - order)
-    couplings = [_couplings(s, *m, weight) for s, m in zip(grid.stencils, motions, strict=True)]
-    couplings = _once(couplings)
 
     gain = chosen.flow
     for one, other in itertools.combinations(range(len(axes)), 2):
         gain += chosen.covariance[one][other] * fields.gamma[one][other]
     # Far out, a very negative rate would outgrow the step and flip the sign of the solution.
-    decay = jnp.maximum(weight * (chosen.decay - rate), -0.5)
-    residual = latest + order * ratio * change + weight * gain - (1 + decay) * values
-    for stencil, (down, up) in zip(grid.stencils, couplings, strict=True):
-        lower, upper = stencil.differences(values)
-        residual += down * lower + up * upper
+    own = 1 + jnp.maximum(weight * (chosen.decay - rate), -0.5)
+    residual = latest + order * ratio * discount * change + weight * gain - own * values
     if landings is not None:
         jumps = outcomes(landings, values, problem.jumping_factor)
         rates = chosen.intensity * jumps.probabilities
         residual += weight * jnp.sum(rates * jumps.changes, axis=0)
-        decay += weight * jnp.maximum(rates.sum(axis=0), 0)
+        own += weight * jnp.maximum(rates.sum(axis=0), 0)
 
-    # In several factors, the product of one solve along each axis stands in for the Jacobian.
-    systems = [
-        Rows(down, up, 1 + decay if axis == 0 else jnp.ones_like(down))
-        for axis, (down, up) in enumerate(couplings)
-    ]
+    # The equation is divided by `own`, which spares the solve one field. In several factors, the
+    # product of one solve along each axis stands in for the Jacobian.
+    share = 1 / (jax.lax.stop_gradient(own) if held else own)
+    residual, systems = share * residual, []
+    for stencil, motion in zip(grid.stencils, motions, strict=True):
+        is_first = stencil.axis == 0
+        down, up = _once(_couplings(stencil, *motion, weight * share if is_first else weight))
+        lower, upper = stencil.differences(values)
+        residual += (down * lower + up * upper) * (1 if is_first else share)
+        systems.append(Rows(down, up))
     systems, correction = _once(_constrained(equation, grid, values, systems, residual))
     for axis, rows in enumerate(jax.lax.stop_gradient(systems) if held else systems):
         correction = solve_tridiagonal(rows, correction, axis)
@@ -144,7 +145,7 @@ def _limiter(
         return missing, 0.0
 
     def limit() -> tuple[list[Field], Field]:
-        in_time = _contrast(values - equation.latest, equation.ratio * equation.change)
+        in_time = _contrast(values - equation.latest, equation.ratio * equation.discount * equation.change)
         added, shocks = [], []
         for stencil, lacking, whole in zip(stencils, missing, needed, strict=True):
             lower, upper = stencil.differences(values)
@@ -154,12 +155,10 @@ def _limiter(
         # Exactly zero where the solution is smooth, or its switching would pass for curvature.
         return added, jnp.clip(5 * in_time - 0.5, 0, 1) * functools.reduce(jnp.maximum, shocks)
 
-    if not target().is_cpu:
-        return limit()
-    # Mostly nothing is missing in the whole batch, and then all results are zero.
+    # Mostly nothing is missing, and then all results are zero.
     lacks = functools.reduce(jnp.logical_or, (each > 0 for each in missing))
     zeros = jnp.zeros_like(values)
-    return jax.lax.cond(any_in_batch(lacks), limit, lambda: ([zeros] * len(missing), zeros))
+    return only_if(lacks, limit, lambda: ([zeros] * len(missing), zeros))
 
 
 def _contrast(one: Field, other: Field) -> Field:
@@ -195,6 +194,5 @@ def _constrained(
         fixed = taken if fixed is None else fixed | taken
     if fixed is None:
         return systems, residual
-    held = Rows(*map(jnp.asarray, (0.0, 0.0, 1.0)))
-    systems = [jax.tree.map(functools.partial(jnp.where, fixed), held, rows) for rows in systems]
+    systems = jax.tree.map(lambda coupling: jnp.where(fixed, 0, coupling), systems)
     return systems, jnp.where(fixed, target - values, residual)

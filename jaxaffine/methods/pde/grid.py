@@ -104,16 +104,7 @@ class Stencil(eqx.Module):
 
     def differences(self, values: Field) -> tuple[Field, Field]:
         """Each neighbour's value less the node's own."""
-        widths = [(1, 1, 0) if axis == self.axis else (0, 0, 0) for axis in range(values.ndim)]
-        # A kernel that pads has a branch for each node, so pad once, in a kernel of its own.
-        padded = jax.lax.optimization_barrier(
-            jax.lax.pad(values, np.zeros((), values.dtype), widths)
-        )
-        lower, own, upper = (
-            jax.lax.slice_in_dim(padded, first, first + values.shape[self.axis], axis=self.axis)
-            for first in range(3)
-        )
-        return lower - own, upper - own
+        return shift(values, self.axis, 1) - values, shift(values, self.axis, -1) - values
 
     def delta(self, values: Field) -> Field:
         lower, upper = self.differences(values)

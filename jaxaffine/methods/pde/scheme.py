@@ -1,6 +1,8 @@
 """Stepping back in time on the nested grids, one after the other."""
 
+import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -10,25 +12,26 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...core.derivatives import with_derivative_of
-from ...core.devices import in_chunks, target
+from ...core.devices import in_chunks, only_if, target
 from ...core.inputs import Scalar
 from ...core.numerics import any_in_batch, epsilon, frozen, safe_divide, with_tangent
 from ...core.stages import stage
 from ..base import Problem
 from ..timeline import Steps, Timeline
 from .equation import Equation, Options, improve
+from .fusion import as_one_kernel
 from .grid import REFINEMENT, Axis, Field, Grid, Stencil, stencils_today
 from .jumps import landing_weights
 from .lanes import in_lanes, with_own_batching
 from .payments import exercise_value, exercised, on_barrier
 from .tridiagonal import row, shift
 
-# A CPU marches this many problems together. Fewer do not vectorise; more leave its cache.
-CPU_LANES = 128
-# From this many, the time that padding wastes outweighs that of compiling a loop for each grid.
-_UNPADDED_FROM = 64
+# A CPU marches up to this many problems together; more leave its cache. Fewer than the least do
+# not vectorise, and are better served by the usual layout.
+CPU_LANES, _FEWEST_LANES = 128, 48
 # BDF2 overshoots in its first steps, and a far calmer model would keep the overshoot.
 _DAMPING_STEPS = 4
+_SAMPLED = 4
 
 
 class Scheme(NamedTuple):
@@ -134,21 +137,25 @@ def _march_direct(
         def solve(equation: Equation, step: _Step) -> Field:
             return _converge(equation, options)
 
+        def apart(course: _Course) -> Marched:
+            return _run_apart(course, refinements, solve, keep)
+
         @jax.jit
-        def padded(course: _Course) -> Marched:
-            return _run(course, refinements, solve, keep)
+        def one(course: _Course) -> Marched:
+            is_apart = target().is_cpu and target().repeats
+            return apart(course) if is_apart else _run(course, refinements, solve, keep)
 
         def many(courses: _Course) -> Marched:
             count = len(courses.rate)
             if not target().is_cpu:
-                return in_lanes(padded, courses)
-            if count < _UNPADDED_FROM:
-                return jax.vmap(padded)(courses)
+                return in_lanes(one, courses)
+            if count < _FEWEST_LANES:
+                return as_one_kernel(jax.vmap(one), courses)
             if count > CPU_LANES:
                 return in_chunks(many, courses, CPU_LANES)
-            return in_lanes(lambda own: _run_apart(own, refinements, solve, keep), courses)
+            return in_lanes(apart, courses)
 
-        return with_own_batching(padded, many, course)
+        return with_own_batching(functools.partial(as_one_kernel, one), many, course)
 
     def linearised(course: _Course) -> Marched:
         def solve(equation: Equation, step: _Step) -> Field:
@@ -228,27 +235,33 @@ def _run(
 def _run_apart(
     course: _Course, refinements: tuple[int, ...], solve: _Solver, keep: bool
 ) -> Marched:
-    """`_run` in one factor, with a loop for each grid and no padding."""
+    """`_run` in one factor, with the finest grid in a loop of its own.
+
+    That spares most of the padding and lets two cores share the work, but compiles twice.
+    """
     cells, parts = course.levels.paid.shape[2] - 1, []
-    firsts = np.cumsum([0, *refinements]) * (len(course.steps.start) // sum(refinements))
-    for index, refinement in enumerate(refinements):
-        count = cells * refinement // REFINEMENT + 1
-        level = _trimmed(jax.tree.map(lambda x, i=index: x[i], course.levels), count)
-        steps = jax.tree.map(lambda x, i=index: x[firsts[i] : firsts[i + 1]], course.steps)
-        step, zeros = functools.partial(_step, course, level, solve, keep), level.paid[0] * 0
-        (today, _), kept = jax.lax.scan(step, (zeros, zeros), steps, reverse=True)
-        widths = (0, 0), (0, cells + 1 - count), (0, 0)
-        parts.append(
-            jax.tree.map(functools.partial(jnp.pad, pad_width=widths), (today[None], kept))
+    split = len(course.steps.start) * sum(refinements[:-1]) // sum(refinements)
+    for levels, steps in ((slice(-1), slice(split)), (slice(-1, None), slice(split, None))):
+        count = cells * refinements[levels][-1] // REFINEMENT + 1
+        part = course._replace(
+            levels=_trimmed(jax.tree.map(operator.itemgetter(levels), course.levels), count),
+            steps=jax.tree.map(operator.itemgetter(steps), course.steps),
         )
-    return Marched(*jax.tree.map(lambda *each: jnp.concatenate(each), *parts))
+        marched = _run(part, refinements[levels], solve, keep)
+        widths = [(0, 0), (0, cells + 1 - count), (0, 0)][: marched.today.ndim]
+        parts.append(jax.tree.map(functools.partial(jnp.pad, pad_width=widths), marched))
+    return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
 
 
-def _trimmed(level: _Level, count: int) -> _Level:
-    axes = [axis._replace(nodes=axis.nodes[:count]) for axis in level.axes]
-    stencils = [Stencil(stencil.axis, stencil.table[:, :count]) for stencil in level.stencils]
-    paid = level.paid[:, :count]
-    return _Level(axes, stencils, jax.tree.map(lambda x: x[:count], level.on_barrier), None, paid)
+def _trimmed(levels: _Level, count: int) -> _Level:
+    """A stack of levels in one factor, cut to their first `count` nodes."""
+    ((axis,), (stencil,)), knocked_out = levels[:2], levels.on_barrier
+    return levels._replace(
+        axes=[axis._replace(nodes=axis.nodes[:, :count])],
+        stencils=[dataclasses.replace(stencil, table=stencil.table[:, :, :count])],
+        on_barrier=None if knocked_out is None else knocked_out[:, :count],
+        paid=levels.paid[:, :, :count],
+    )
 
 
 def _step(
@@ -259,21 +272,24 @@ def _step(
     carry: tuple[Field, Field],
     step: _Step,
 ) -> tuple[tuple[Field, Field], Any]:
-    problem, (latest, older) = course.problem, carry
+    problem, (latest, change) = course.problem, carry
 
-    period = jnp.expand_dims(step.period, range(level.paid.ndim - step.period.ndim))
-    paid = jnp.take_along_axis(level.paid, period, axis=0, mode="promise_in_bounds")[0]
-    at_end = latest + jnp.where(step.closes, paid, 0)
-    if step.exercises is not None:
-        assert problem.contract.exercise is not None
-        grid = Grid.at(level.axes, step.end, level.stencils)
-        offer, holder = exercise_value(problem, grid), problem.contract.exercise.holder
-        at_end = jnp.where(step.exercises, exercised(at_end, offer, holder, grid), at_end)
-    latest = step.discount * at_end
-    change = jnp.where(step.ratio > 0, latest - step.discount * older, 0)
+    def with_events() -> Field:
+        period = jnp.expand_dims(step.period, range(level.paid.ndim - step.period.ndim))
+        paid = jnp.take_along_axis(level.paid, period, axis=0, mode="promise_in_bounds")[0]
+        values = latest + jnp.where(step.closes, paid, 0)
+        if step.exercises is not None:
+            assert problem.contract.exercise is not None
+            grid = Grid.at(level.axes, step.end, level.stencils)
+            offer, holder = exercise_value(problem, grid), problem.contract.exercise.holder
+            values = jnp.where(step.exercises, exercised(values, offer, holder, grid), values)
+        return step.discount * values
+
+    latest = only_if(step.closes, with_events, lambda: step.discount * latest)
     fields = level.axes, level.stencils, level.on_barrier, level.landings, latest, change
-    values = solve(Equation(problem, *fields, step.ratio, step.start, step.end, course.rate), step)
-    return (values, latest), (values, at_end) if keep else None
+    times = step.ratio, step.discount, step.start, step.end
+    values = solve(Equation(problem, *fields, *times, course.rate), step)
+    return (values, values - latest), (values, latest / step.discount) if keep else None
 
 
 def _is_american(problem: Problem) -> bool:
@@ -290,7 +306,7 @@ def _anew(equation: Equation, count: Array) -> Equation:
 
 
 def _guess(equation: Equation) -> Field:
-    return equation.latest + jnp.minimum(equation.ratio, 1) * equation.change
+    return equation.latest + jnp.minimum(equation.ratio, 1) * equation.discount * equation.change
 
 
 def _converge(equation: Equation, options: Options) -> Field:
@@ -299,23 +315,22 @@ def _converge(equation: Equation, options: Options) -> Field:
     american = _is_american(equation.problem)
     most, tolerance = (400, 1e-6) if options.monotone else (32, 1e-6) if american else (16, 1e-2)
 
-    def again(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        values, count, allowed, active = carry
+    def again(carry: tuple[Field, Array, Array]) -> tuple[Field, Array, Array]:
+        values, count, active = carry
         correction = improve(_anew(equation, count), values, options)
-        better = values + correction
-        # The first round sets the scale for the later ones.
-        scale = tolerance * jnp.abs(better - equation.latest) + 64 * epsilon() * jnp.abs(better)
-        size = _largest(jnp.where(count == 0, scale, jnp.abs(correction)))
-        allowed = jnp.where(count == 0, size, allowed)
-        values = jnp.where(active, better, values)
-        return values, count + 1, allowed, active & ((count == 0) | (size > allowed))
+        values += jnp.where(active, correction, 0)
 
-    lanes = equation.latest.shape[1:]
-    first = _guess(equation), jnp.int32(0), jnp.zeros(lanes), jnp.ones(lanes, bool)
+        def is_moving() -> Array:
+            # The step's own change is smooth, so a few nodes give its size.
+            new, old = values[::_SAMPLED], equation.latest[::_SAMPLED]
+            allowed = _largest(tolerance * jnp.abs(new - old) + 64 * epsilon() * jnp.abs(new))
+            return (count == 0) | active & (_largest(jnp.abs(correction)) > allowed)
+
+        return values, count + 1, only_if(count > 0, is_moving, lambda: active)
+
+    first = _guess(equation), jnp.int32(0), jnp.ones(equation.latest.shape[1:], bool)
     if target().is_cpu:
-        return jax.lax.while_loop(lambda own: (own[1] < most) & any_in_batch(own[3]), again, first)[
-            0
-        ]
+        return jax.lax.while_loop(lambda own: (own[1] < most) & any_in_batch(own[2]), again, first)[0]
     return jax.lax.fori_loop(0, min(most, 8), lambda _, carry: again(carry), first)[0]
 
 

@@ -7,29 +7,32 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float
 
 from ...core.derivatives import broadcast_batch
 from ...core.devices import target
+from .fusion import as_one_kernel
 
 Field = Float[Array, "*nodes"]
 
 
 class Rows(NamedTuple):
-    """The matrix that takes `x` to `own * x + down * (x - x[i - 1]) + up * (x - x[i + 1])`."""
+    """The matrix that takes `x` to `own * x + down * (x - x[i - 1]) + up * (x - x[i + 1])`.
+
+    Without `own`, that is one.
+    """
 
     down: Field
     up: Field
-    own: Field
+    own: Field | None = None
 
     def times(self, x: Field, axis: int) -> Field:
         lower, upper = shift(x, axis, 1), shift(x, axis, -1)
-        return self.own * x + self.down * (x - lower) + self.up * (x - upper)
+        return _or_one(self.own) * x + self.down * (x - lower) + self.up * (x - upper)
 
     def transposed(self, axis: int) -> "Rows":
         down, up = shift(self.up, axis, 1), shift(self.down, axis, -1)
-        return Rows(down, up, self.own + (self.down - up) + (self.up - down))
+        return Rows(down, up, _or_one(self.own) + (self.down - up) + (self.up - down))
 
 
 def solve_tridiagonal(rows: Rows, right_side: Field, axis: int) -> Field:
@@ -54,13 +57,17 @@ def row(array: Array, index: Array, axis: int = 0) -> Array:
     return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
+def _or_one(own: Array | None) -> Array | float:
+    return 1.0 if own is None else own
+
+
 def _cyclic_reduction(rows: Rows, right_side: Field, axis: int) -> Field:
     """Hockney's parallel cyclic reduction, which has no loop over the nodes.
 
     Each round eliminates every row's neighbours, so that it couples to rows twice as far away.
     It works with `own`, since the diagonal would lose it to rounding beside large couplings.
     """
-    down, up, own = rows
+    down, up, own = rows.down, rows.up, jnp.broadcast_to(_or_one(rows.own), right_side.shape)
     for power in range((right_side.shape[axis] - 1).bit_length()):
         lower, upper = (functools.partial(shift, axis=axis, by=s * 2**power) for s in (1, -1))
         inverse = 1 / (own + down + up)
@@ -76,13 +83,7 @@ def _thomas(axis: int) -> Callable[[Rows, Field], Field]:
 
     @custom_vmap
     def solve(rows: Rows, right_side: Field) -> Field:
-        solution = _two_sweeps(rows, right_side, axis)
-        if jax.__version_info__ >= (0, 12):
-            return solution
-        # Older compilers dispatch each operation of each row by itself, unless told that the call
-        # is small. XLA does not document this tag, and it fails on some operations, so it goes on
-        # no code of a user's.
-        return set_xla_metadata(solution, xla_cpu_small_call="true", inlineable="false")
+        return as_one_kernel(functools.partial(_two_sweeps, axis=axis), rows, right_side)
 
     @solve.def_vmap
     def side_by_side(size: int, batched: list[Any], *system: Any) -> tuple[Field, bool]:
@@ -101,8 +102,8 @@ def _two_sweeps(rows: Rows, right_side: Field, axis: int) -> Field:
 
     def eliminate(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         shares, values, share, value = carry
-        down, up, own = (row(part, index, axis) for part in rows._replace(up=shares))
-        inverse = 1 / (own + down + up - down * share)
+        down, up, own = jax.tree.map(lambda x: row(x, index, axis), rows._replace(up=shares))
+        inverse = 1 / (_or_one(own) + down + up - down * share)
         share, value = up * inverse, (row(values, index, axis) + down * value) * inverse
         return put(shares, share, index), put(values, value, index), share, value
 

@@ -1,0 +1,61 @@
+"""Making a loop of small operations one kernel, on the CPU compilers that do not by themselves.
+
+Before JAX 0.12, XLA dispatches each operation of each iteration, which takes longer than the
+operation. A tag on a call makes it compile the whole call instead. XLA does not document the tag,
+and fails on operations that need its runtime, so the tag goes only on traces known to be plain.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxpr_as_fun
+from jaxtyping import Array
+
+from ...core.devices import target
+from ...core.programs import all_equations
+
+_CONTROL = """cond custom_jvp_call custom_linear_solve custom_vmap_call jit optimization_barrier
+    scan stop_gradient while xla_metadata_value"""
+_LAYOUT = """bitcast_convert_type broadcast_in_dim concatenate convert_element_type dynamic_slice
+    dynamic_update_slice gather iota pad reshape rev slice split squeeze stack transpose unstack"""
+_ELEMENTWISE = """abs add add_any and div eq exp ge gt integer_pow is_finite le log lt max min mul
+    ne neg not or pow select_n sign sqrt square sub"""
+_PLAIN = frozenset(f"{_CONTROL} {_LAYOUT} {_ELEMENTWISE}".split())
+
+
+def as_one_kernel(function: Callable[..., Any], *arrays: Any) -> Any:
+    """`function(*arrays)`. It must be neither differentiated nor batched afterwards."""
+    if jax.__version_info__ >= (0, 12) or not target().is_cpu:
+        return function(*arrays)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
+    inputs = [*closed.consts, *jax.tree.leaves(arrays)]
+    if not all(map(_is_plain, all_equations(closed.jaxpr))) or not all(map(_is_number, inputs)):
+        results = jaxpr_as_fun(closed)(*jax.tree.leaves(arrays))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    @jax.jit
+    def kernel(constants: list[Array], leaves: list[Array]) -> tuple[Array, list[Array]]:
+        # XLA aborts if such a call has an input that it does not read.
+        firsts = [jax.lax.slice(x, [0] * x.ndim, [1] * x.ndim) for x in (*constants, *leaves)]
+        read = jnp.stack([first.reshape(()).astype(float) for first in firsts])
+        return read, jaxpr_as_fun(closed.replace(consts=constants))(*leaves)
+
+    read, results = kernel(closed.consts, jax.tree.leaves(arrays))
+    read = set_xla_metadata(read, xla_cpu_small_call="true", inlineable="false")
+    _, results = jax.lax.optimization_barrier((read, results))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _is_plain(equation: Any) -> bool:
+    if equation.primitive.name.startswith("reduce_"):
+        # A reduction of floats may be handed to a library.
+        return not jnp.issubdtype(equation.invars[0].aval.dtype, jnp.inexact)
+    return equation.primitive.name in _PLAIN
+
+
+def _is_number(array: Any) -> bool:
+    kinds = jnp.bool, jnp.integer, jnp.floating
+    return array.size > 0 and any(jnp.issubdtype(array.dtype, kind) for kind in kinds)
