@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 
 from ...core.devices import only_if
 from ...core.inputs import Scalar, Vector
-from ...core.numerics import any_in_batch, frozen, safe_divide
+from ...core.numerics import frozen, safe_divide
 from ..base import Problem
 from .grid import Axis, Field, Fields, Grid, Stencil
 from .jumps import outcomes, with_outcomes
@@ -52,7 +52,9 @@ def improve(equation: Equation, values: Field, options: Options, *, held: bool =
 
     With `held`, `values` are taken as the solution and only the residual is differentiated.
     """
-    problem, axes, stencils, _, landings, latest, change, ratio, discount, start, end, rate = equation
+    problem, axes, stencils, _, landings, latest, change, ratio, discount, start, end, rate = (
+        equation
+    )
     grid = Grid.at(axes, start, stencils)
     fields = grid.derivatives(values, favour_noise=True)
     # By the envelope theorem, a first derivative may hold the control.
@@ -91,7 +93,9 @@ def improve(equation: Equation, values: Field, options: Options, *, held: bool =
     residual, systems = share * residual, []
     for stencil, motion in zip(grid.stencils, motions, strict=True):
         is_first = stencil.axis == 0
-        down, up = _once(_couplings(stencil, *motion, weight * share if is_first else weight))
+        rates = _couplings(stencil, *motion, options.convection)
+        scale = weight * share if is_first else weight
+        down, up = _once((scale * rates.down, scale * rates.up))
         lower, upper = stencil.differences(values)
         residual += (down * lower + up * upper) * (1 if is_first else share)
         systems.append(Rows(down, up))
@@ -145,7 +149,9 @@ def _limiter(
         return missing, 0.0
 
     def limit() -> tuple[list[Field], Field]:
-        in_time = _contrast(values - equation.latest, equation.ratio * equation.discount * equation.change)
+        in_time = _contrast(
+            values - equation.latest, equation.ratio * equation.discount * equation.change
+        )
         added, shocks = [], []
         for stencil, lacking, whole in zip(stencils, missing, needed, strict=True):
             lower, upper = stencil.differences(values)
@@ -167,15 +173,15 @@ def _contrast(one: Field, other: Field) -> Field:
     return jnp.where(size > 0, jnp.abs(one - other) / size, 1)
 
 
-def _couplings(
-    stencil: Stencil, drift: Field, variance: Field, weight: Field
-) -> tuple[Field, Field]:
-    """How strongly a node feels its lower and its upper neighbour in one step."""
+def _couplings(stencil: Stencil, drift: Field, variance: Field, convection: bool) -> Rows:
+    """The rates at which a node feels its lower and its upper neighbour."""
     down = stencil.curvatures[0] * variance - stencil.slopes[0] * drift
     up = stencil.curvatures[1] * variance + stencil.slopes[1] * drift
+    if not convection:
+        return Rows(down, up)
     # On the edge only a drift that points inwards is felt.
-    down = jnp.where(stencil.inside | (drift < 0), down, 0)
-    return weight * down, weight * jnp.where(stencil.inside | (drift >= 0), up, 0)
+    inside = stencil.inside
+    return Rows(jnp.where(inside | (drift < 0), down, 0), jnp.where(inside | (drift >= 0), up, 0))
 
 
 def _constrained(

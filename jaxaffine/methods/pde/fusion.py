@@ -28,7 +28,7 @@ _PLAIN = frozenset(f"{_CONTROL} {_LAYOUT} {_ELEMENTWISE}".split())
 
 def as_one_kernel(function: Callable[..., Any], *arrays: Any) -> Any:
     """`function(*arrays)`. It must be neither differentiated nor batched afterwards."""
-    if jax.__version_info__ >= (0, 12) or not target().is_cpu:
+    if jax.__version_info__ >= (0, 13) or not target().is_cpu:
         return function(*arrays)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
     inputs = [*closed.consts, *jax.tree.leaves(arrays)]

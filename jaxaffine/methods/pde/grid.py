@@ -104,7 +104,14 @@ class Stencil(eqx.Module):
 
     def differences(self, values: Field) -> tuple[Field, Field]:
         """Each neighbour's value less the node's own."""
-        return shift(values, self.axis, 1) - values, shift(values, self.axis, -1) - values
+        edge = jnp.zeros_like(jax.lax.slice_in_dim(values, 0, 1, axis=self.axis))
+        # Stored once with its edges, so that the kernels which read it need no branch.
+        rises = jnp.concatenate([edge, jnp.diff(values, axis=self.axis), edge], self.axis)
+        rises = jax.lax.optimization_barrier(rises)
+        lower, upper = (
+            jax.lax.slice_in_dim(rises, *ends, axis=self.axis) for ends in ((0, -1), (1, None))
+        )
+        return -lower, upper
 
     def delta(self, values: Field) -> Field:
         lower, upper = self.differences(values)

@@ -168,7 +168,7 @@ def _place_nodes(
 ) -> tuple[Float[Array, " nodes"], Bool[Array, " nodes"]]:
     """Nodes with this density, moved smoothly onto the kinks, and which of them are on one."""
     samples, coarse = domain.samples(_TABULATED), cells // REFINEMENT
-    table, _ = density(jnp.concatenate([samples, kinks]))
+    table, _ = density(jax.lax.optimization_barrier(jnp.concatenate([samples, kinks])))
     table, at_kinks = table[:_TABULATED], table[_TABULATED:]
     unit = (table[-1] - table[0]) / coarse
     index, on_kink = _snapped((at_kinks - table[0]) / unit, in_domain, cells)

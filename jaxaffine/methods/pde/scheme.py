@@ -330,7 +330,9 @@ def _converge(equation: Equation, options: Options) -> Field:
 
     first = _guess(equation), jnp.int32(0), jnp.ones(equation.latest.shape[1:], bool)
     if target().is_cpu:
-        return jax.lax.while_loop(lambda own: (own[1] < most) & any_in_batch(own[2]), again, first)[0]
+        return jax.lax.while_loop(lambda own: (own[1] < most) & any_in_batch(own[2]), again, first)[
+            0
+        ]
     return jax.lax.fori_loop(0, min(most, 8), lambda _, carry: again(carry), first)[0]
 
 
