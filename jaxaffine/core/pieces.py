@@ -27,10 +27,9 @@ _COMPILERS = 3
 # Unoptimised code runs this many operations on single numbers in about a millisecond. For less,
 # optimising costs far more than it ever saves.
 _LITTLE_WORK = 2e6
-_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
-if jax.__version_info__ < (0, 11):
-    # These compilers still have an older code generator, which is three times as quick.
-    _UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+# JAX 0.10 still has XLA's older code generator, which compiles sooner and runs as fast.
+_GENERATOR = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
 class _Compiled(NamedTuple):
@@ -38,6 +37,7 @@ class _Compiled(NamedTuple):
 
     plain: Any
     general: Any
+    work: float
 
 
 class _Piece(NamedTuple):
@@ -134,10 +134,10 @@ def _jit(closed: Any, name: str) -> _Compiled:
         return jaxpr_as_fun(closed)(*arrays)
 
     piece.__name__ = piece.__qualname__ = name
-    general = jax.jit(piece)
-    if jax.default_backend() != "cpu" or _work(closed.jaxpr) > _LITTLE_WORK:
-        return _Compiled(general, general)
-    return _Compiled(jax.jit(piece, compiler_options=_UNOPTIMISED), general)
+    options, work = {}, _work(closed.jaxpr)
+    if jax.default_backend() == "cpu":
+        options = _GENERATOR | (_UNOPTIMISED if work <= _LITTLE_WORK else {})
+    return _Compiled(jax.jit(piece, compiler_options=options), jax.jit(piece), work)
 
 
 def _work(jaxpr: Any) -> float:
@@ -168,7 +168,7 @@ def _compile_together(pieces: list[_Piece]) -> None:
             lowered.compile()
 
     # The optimised pieces take longest, so they start first.
-    pieces = sorted(pieces, key=lambda piece: piece.functions.plain is not piece.functions.general)
+    pieces = sorted(pieces, key=lambda piece: -piece.functions.work)
     with ThreadPoolExecutor(_COMPILERS) as pool:
         lowered = (each.plain.lower(*(x.aval for x in inputs)) for each, inputs, _ in pieces)
         list(pool.map(compile_one, lowered))

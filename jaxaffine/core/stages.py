@@ -1,5 +1,6 @@
 """`jax.jit` for the library's calls, and for the stages that different calls share."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar
@@ -55,11 +56,13 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     return call
 
 
-class Packed(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
     """A tree with its arrays set apart from the rest, which must be hashable."""
 
     arrays: list[Any]
-    rest: Hashable = eqx.field(static=True)
+    rest: Any = dataclasses.field(metadata={"static": True})
 
     @staticmethod
     def of(tree: Any) -> "Packed":
@@ -74,7 +77,7 @@ class Packed(eqx.Module):
         return self.arrays, self.rest
 
     def unpacked(self) -> Any:
-        arrays, (structure, others) = iter(self.arrays), self.parts[1]
+        arrays, (structure, others) = iter(self.arrays), self.rest
         return jax.tree.unflatten(structure, [next(arrays) if x is None else x[1] for x in others])
 
 

@@ -149,7 +149,7 @@ def test_a_second_asset_that_is_not_paid_on_leaves_the_bounds_of_a_butterfly():
         vols = vol, vol + 0.1
         alone = ja.price(ja.BlackScholes(vol=vols, rate=rate), claim(*terms, None), 100)
         pair = ja.MultiBlackScholes(vols=[other, vols], corr=corr, rate=rate)
-        bounds = ja.price(pair, claim(*terms, 1), [100, 100])
+        bounds = ja.price(pair, claim(*terms, 1), [100, 100], method=ja.PDE(nodes=[80, 80]))
         np.testing.assert_allclose(both(bounds), both(alone), atol=1e-3 * alone.upper)
 
 
