@@ -40,16 +40,19 @@ def main() -> None:
         ):
             terms = {"drifts": [0.07], "vols": [0.2], "n_traded": n_traded}
             bounds = over_k(
-                lambda k, terms=terms: ja.price(market(k, **terms), ja.Call(100, 1), [100])
+                lambda k, terms=terms: ja.price(
+                    market(k, **terms), ja.Call(100, 1), [100], method=ja.PDE()
+                )
             )
             plot.band(KS, bounds, ax=axes[0], label=name, xlabel="k")
             compare(axes[0], name, bounds.upper, black(100, 100, 1, 0.2, 0.02, growth)["call"])
         axes[0].set_title("A call on one asset (dots: closed form)")
 
-        call = ja.Call(100, 1, asset=1)
+        # The default is the closed form itself, so ask for the grid in both factors.
+        call, grid = ja.Call(100, 1, asset=1), ja.PDE(nodes=[80, 80])
         price, *terms = untraded_call(**MARKET, k=KS, state=START, strike=100, maturity=1)
-        bounds = over_k(lambda k: ja.price(market(k), call, START))
-        held = over_k(lambda k: ja.hedge(market(k), call, START))
+        bounds = over_k(lambda k: ja.price(market(k), call, START, method=grid))
+        held = over_k(lambda k: ja.hedge(market(k), call, START, method=grid))
         plot.band(KS, bounds, ax=axes[1], xlabel="k").set_title("6.1: a correlated asset")
         plot.hedge_terms(KS, held, ax=axes[2], xlabel="k").set_title("6.1: the hedge")
         compare(axes[1], "6.1: price", bounds.upper, price)

@@ -14,7 +14,7 @@ import sys
 import jax
 import QuantLib
 
-NAMES = ["montecarlo", "bonds", "grid", "heston", "dimensions"]
+NAMES = ["first", "montecarlo", "bonds", "grid", "heston", "dimensions"]
 NAMES += ["annuitants", "cohort", "calibration", "sweeps"]
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,11 @@ import jaxaffine as ja
 from tests import oracles
 
 from .harness import compare, cost, measure, report
-from .trials import Trial, cheapest, trial
+from .trials import Trial, cheapest, trial, tuned
 
 AIM, DAYS = 1e-4, 91
 MODEL = ja.BlackScholes(vol=(0.15, 0.25), rate=0.1)
-SIZES = [(80, 24), (120, 32), (160, 48), (176, 64), (192, 72), (208, 80), (320, 96)]
+SIZES = [(80, 24), (112, 32), (144, 40), (168, 48), (184, 52), (208, 64), (320, 96)]
 
 
 def butterfly(wing: Any = 10) -> Any:
@@ -31,28 +32,36 @@ def bounds(model: Any, claim: Any, nodes: int, steps: int) -> jax.Array:
     return jax.numpy.stack([result.lower, result.upper])
 
 
-def quantlib_trials() -> list[Trial]:
+def quantlib_call() -> tuple[str, Callable[[], float], Trial]:
+    """QuantLib's fastest scheme, damping and grid for one call."""
     process, exact = oracles.stock(100, 0.25, 0.1), oracles.black(100, 100, DAYS / 365, 0.25, 0.1)
+    option = ql.VanillaOption(oracles.vanilla(100.0), ql.EuropeanExercise(oracles.expiry(DAYS)))
 
-    def call(nodes: int, steps: int) -> float:
-        return oracles.european(100.0, DAYS, ql.FdBlackScholesVanillaEngine(process, steps, nodes))
+    def call(scheme: str, damping: int, nodes: int, steps: int) -> float:
+        described = getattr(ql.FdmSchemeDesc, scheme)()
+        engine = ql.FdBlackScholesVanillaEngine(process, steps, nodes, damping, described)
+        return oracles.value(option, engine)
 
-    sizes = itertools.product((100, 200, 400, 500, 600, 800), (50, 100, 140, 200, 300))
-    return [trial(functools.partial(call, *size), exact["call"], size) for size in sizes]
+    variants = {
+        f"{scheme}, {damping} damping steps": functools.partial(call, scheme, damping)
+        for scheme, damping in itertools.product(("Douglas", "TrBDF2"), (0, 1, 2))
+    }
+    sizes = list(itertools.product((200, 400, 500, 600, 800), (12, 18, 25, 35, 50, 70, 100, 200)))
+    name, best = tuned(variants, sizes, exact["call"], AIM)
+    return name, functools.partial(variants[name], *best.size), best
 
 
 def main() -> None:
     claim = butterfly()
     default = measure(lambda: ja.price(MODEL, claim, 100))
-    report("default settings, not jitted (aim: first call under 5 s)", default)
+    report("default settings, not jitted", default)
 
     exact = bounds(MODEL, claim, 2560, 768)
     ours = [trial(lambda s=s: bounds(MODEL, claim, *s), exact, s, 31) for s in SIZES]
-    theirs = quantlib_trials()
-    own, peer = cheapest(ours, AIM), cheapest(theirs, AIM)
+    own, (name, call, peer) = cheapest(ours, AIM), quantlib_call()
     report(f"jaxaffine, two bounds, nodes and steps {own.size}", own)
-    report(f"QuantLib, one call, nodes and steps {peer.size}", peer)
-    compare("at an error of 1e-4", own.time, peer.time, 2)
+    report(f"QuantLib, one call, {name}, {peer.size}", peer)
+    compare("at an error of 1e-4", cost(lambda: bounds(MODEL, claim, *own.size), call), 1, 2)
 
     price = functools.partial(bounds, MODEL, claim, 320, 96)
     slopes = jax.jit(jax.grad(lambda *both: bounds(*both, 320, 96).sum(), (0, 1)))
@@ -74,7 +83,7 @@ def main() -> None:
     ax = figure.subplots()
     for name, trials in (
         ("jaxaffine: two bounds of a butterfly", ours),
-        ("QuantLib: one call", theirs),
+        ("QuantLib at its best: one call", [peer]),
     ):
         ax.loglog([1e3 * t.time for t in trials], [t.error for t in trials], "o", label=name)
     ax.set(xlabel="milliseconds", ylabel="absolute error")

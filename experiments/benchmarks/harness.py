@@ -1,6 +1,5 @@
 """Timing that treats the library and its peer alike: warmed up, repeated, and in one run."""
 
-import resource
 import statistics
 import sys
 import time
@@ -59,6 +58,12 @@ def seconds(value: float) -> str:
 
 def peak_megabytes() -> float:
     """The most memory that this process has held so far."""
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset / 2**20
+    import resource
+
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / 2**20 if sys.platform == "darwin" else peak / 2**10
 

@@ -12,7 +12,7 @@ import jaxaffine as ja
 from tests import oracles
 
 from .harness import compare, measure, report
-from .trials import cheapest, trial
+from .trials import cheapest, trial, tuned
 
 STRIKES, DAYS = np.linspace(60, 160, 50), np.geomspace(14, 1825, 20).round()
 
@@ -63,14 +63,22 @@ def bound() -> None:
 
     corner = oracles.heston(100, 0.04, 1.5, 0.1 / 1.5, 0.12**0.5, -0.7)
 
-    def call(*size: int) -> float:
-        return oracles.european(100.0, 365, ql.FdHestonVanillaEngine(corner, *size))
+    def call(scheme: str, damping: int, *size: int) -> float:
+        engine = ql.FdHestonVanillaEngine(
+            corner, *size, damping, getattr(ql.FdmSchemeDesc, scheme)()
+        )
+        return oracles.european(100.0, 365, engine)
 
     analytic = oracles.european(100.0, 365, ql.AnalyticHestonEngine(corner))
-    grids = itertools.product((10, 20, 40), (50, 100, 150, 200), (15, 25, 40))
-    peer = cheapest([trial(functools.partial(call, *s), analytic, s, 3) for s in grids], 2e-3)
+    schemes = "Hundsdorfer", "ModifiedCraigSneyd", "CraigSneyd", "Douglas"
+    variants = {
+        f"{scheme}, {damping} damping steps": functools.partial(call, scheme, damping)
+        for scheme, damping in itertools.product(schemes, (0, 1))
+    }
+    grids = list(itertools.product((6, 10, 20, 40), (50, 75, 100, 150), (10, 15, 25)))
+    name, peer = tuned(variants, grids, analytic, 2e-3)
     report(f"jaxaffine, one bound, grid {own.size}", own)
-    report(f"QuantLib, one model, grid {peer.size}", peer)
+    report(f"QuantLib, one model, {name}, {peer.size}", peer)
     compare("at an error of 2e-3", own.time, peer.time, 0.5)
     report(
         "default settings, both bounds",

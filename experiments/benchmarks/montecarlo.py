@@ -63,7 +63,7 @@ def main() -> None:
         drifts=[0.07, 0.04], vols=[0.2, 0.3], corr=0.75, n_traded=1, rate=0.02, k=0.5
     )
     problem = market, ja.Call(100, 1, asset=1), [100, 100]
-    for method in (ja.MonteCarlo(), ja.PDE()):
+    for method in (ja.MonteCarlo(), ja.PDE(nodes=[80, 80])):
         price, hedge = (
             functools.partial(f, *problem, method=method, key=KEY) for f in (ja.price, ja.hedge)
         )

@@ -8,10 +8,10 @@ import numpy as np
 
 
 @numba.njit(fastmath=True)
-def _bound(side: float, low: float, high: float, wing: float, refine: int, unit: int) -> float:
-    rate, maturity, steps = 0.1, 0.25, 2 * unit * refine
+def _bound(side: float, low: float, high: float, wing: float, unit: int, steps: int) -> float:
+    rate, maturity = 0.1, 0.25
     # Even across the butterfly, so that its kinks are nodes, and stretched beyond it.
-    offsets = np.arange(-3 * unit * refine, 3 * unit * refine + 1) / (unit * refine)
+    offsets = np.arange(-3 * unit, 3 * unit + 1) / unit
     beyond = np.maximum(np.abs(offsets) - 1, 0)
     spots = 100 + wing * offsets + np.sign(offsets) * beyond**3 * (75 - 3 * wing) / 8
     values = side * np.maximum(wing - np.abs(spots - 100), 0)
@@ -44,11 +44,12 @@ def _bound(side: float, low: float, high: float, wing: float, refine: int, unit:
 
 
 @numba.njit(parallel=True)
-def butterflies(highs: np.ndarray, wings: np.ndarray, unit: int) -> np.ndarray:
-    """Both bounds for volatilities from 0.15 to `highs`, with `unit` coarse cells in a wing."""
+def butterflies(highs: np.ndarray, wings: np.ndarray, nodes: int, steps: int) -> np.ndarray:
+    """Both bounds for volatilities from 0.15 to `highs`. `nodes` is a multiple of 12."""
     bounds = np.empty((len(highs), 2))
     for case in numba.prange(len(highs)):
         for column in range(2):
             terms = 2.0 * column - 1, 0.15, highs[case], wings[case]
-            bounds[case, column] = (4 * _bound(*terms, 2, unit) - _bound(*terms, 1, unit)) / 3
+            coarse = _bound(*terms, nodes // 12, steps // 2)
+            bounds[case, column] = (4 * _bound(*terms, nodes // 6, steps) - coarse) / 3
     return bounds

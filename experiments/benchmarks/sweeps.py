@@ -1,8 +1,12 @@
 """Sweeps: 10,000 butterflies against QuantLib and Numba, two cores against one, a million bonds."""
 
+import functools
+import itertools
+import math
 import os
 import subprocess
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,9 +14,8 @@ import numpy as np
 
 import jaxaffine as ja
 
-from .grid import AIM, butterfly, quantlib_trials
-from .harness import compare, measure, peak_megabytes, report, seconds
-from .trials import cheapest
+from .grid import AIM, butterfly, quantlib_call
+from .harness import compare, cost, measure, peak_megabytes, report
 
 HIGHS, WINGS = np.linspace(0.2, 0.3, 100), np.linspace(8, 12, 100)
 COUNT = len(HIGHS) * len(WINGS)
@@ -63,30 +66,36 @@ def on_one_core(nodes: int, steps: int) -> float:
     return float(subprocess.check_output([sys.executable, "-c", script]))
 
 
+def smallest(run: Callable[[int, int], np.ndarray], exact: np.ndarray) -> tuple[int, int]:
+    """The nodes and steps that meet the aim with the least work, along with the next of each."""
+
+    @functools.cache
+    def meets(nodes: int, steps: int) -> bool:
+        return np.abs(run(nodes, steps) - exact).max() <= AIM
+
+    sizes = sorted(itertools.product(range(144, 300, 24), range(56, 120, 8)), key=math.prod)
+    return next((n, m) for n, m in sizes if meets(n, m) and meets(n + 24, m) and meets(n, m + 8))
+
+
 def main() -> None:
     bonds()
     from . import numba_grid
 
-    # Each side takes its first grid that meets the aim on a sample of the sweep.
-    exact = butterflies(960, 288, stride=33)()
-    sizes = [(176, 64), (192, 72), (208, 80), (240, 88), (320, 96), (480, 128)]
-    size = next(s for s in sizes if np.abs(butterflies(*s, 33)() - exact).max() <= AIM)
-    own = measure(butterflies(*size), repeats=1)
-    report(f"10,000 butterflies, nodes and steps {size}", own)
-
     def cases(stride: int) -> list[np.ndarray]:
         return [x.ravel() for x in np.meshgrid(HIGHS[::stride], WINGS[::stride], indexing="ij")]
 
-    unit = next(
-        n
-        for n in range(8, 200, 2)
-        if np.abs(numba_grid.butterflies(*cases(33), n) - exact).max() <= AIM
-    )
-    peer = measure(lambda: numba_grid.butterflies(*cases(1), unit), repeats=3)
-    report(f"the same in threaded Numba, nodes and steps {(12 * unit, 4 * unit)}", peer)
-    compare("against Numba", own.median, peer.median, 2)
-    call = cheapest(quantlib_trials(), AIM).time
-    compare(f"each against one QuantLib call of {seconds(call)}", own.median / COUNT, call, 10)
+    # Each side takes its smallest grid that meets the aim on a sample of the sweep.
+    exact = numba_grid.butterflies(*cases(33), 2400, 800)
+    size = smallest(lambda *size: butterflies(*size, 33)(), exact)
+    its = smallest(lambda *size: numba_grid.butterflies(*cases(33), *size), exact)
+    ours, theirs = butterflies(*size), lambda: numba_grid.butterflies(*cases(1), *its)
+    own = measure(ours, repeats=3)
+    report(f"10,000 butterflies, nodes and steps {size}", own)
+    report(f"the same in threaded Numba, nodes and steps {its}", measure(theirs, repeats=3))
+    compare("against Numba", cost(ours, theirs, repeats=5), 1, 1.5)
+    _, call, _ = quantlib_call()
+    calls = cost(ours, lambda: [call() for _ in range(COUNT // 10)], repeats=3)
+    compare("each against one QuantLib call", calls / 10, 1, 7)
     if hasattr(os, "sched_setaffinity"):
         compare("every core against one", own.median, on_one_core(*size), 1.6)
 

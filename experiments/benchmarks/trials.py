@@ -1,6 +1,7 @@
 """The search for the fastest settings that meet an error, for the library and its peer alike."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,3 +34,27 @@ def cheapest(trials: Sequence[Trial], aim: float) -> Trial:
         return all(other.error <= aim for other in trials if np.all(np.array(other.size) >= size))
 
     return min((each for each in trials if holds(each.size)), key=lambda each: each.time)
+
+
+def tuned(
+    variants: Mapping[str, Callable[..., Any]],
+    sizes: Sequence[tuple[int, ...]],
+    exact: Any,
+    aim: float,
+) -> tuple[str, Trial]:
+    """The fastest variant and size that meets the aim along with every finer size.
+
+    Only those that no coarser size beats are timed.
+    """
+    found = []
+    for name, run in variants.items():
+        meets = {size: np.abs(run(*size) - exact).max() <= aim for size in sizes}
+        holding = [size for size in sizes if all(meets[s] for s in sizes if _covers(s, size))]
+        for size in holding:
+            if not any(other != size and _covers(size, other) for other in holding):
+                found.append((name, trial(functools.partial(run, *size), exact, size)))
+    return min(found, key=lambda pair: pair[1].time)
+
+
+def _covers(size: tuple[int, ...], other: tuple[int, ...]) -> bool:
+    return all(own >= its for own, its in zip(size, other, strict=True))

@@ -31,7 +31,8 @@ class Options(NamedTuple):
 
 class Equation(NamedTuple):
     """For the values at `start`, given the `latest` at `end` and their `change` over the step
-    before, which is yet to take this step's `discount`. This step is `ratio` times as long as that one; a ratio of zero is implicit Euler."""
+    before, which is yet to take this step's `discount`. This step is `ratio` times as long as that
+    one; a ratio of zero is implicit Euler."""
 
     problem: Problem
     axes: list[Axis]

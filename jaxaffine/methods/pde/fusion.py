@@ -1,8 +1,9 @@
-"""Making a loop of small operations one kernel, on the CPU compilers that do not by themselves.
+"""Making a loop of small operations one kernel on a CPU.
 
-Before JAX 0.12, XLA dispatches each operation of each iteration, which takes longer than the
-operation. A tag on a call makes it compile the whole call instead. XLA does not document the tag,
-and fails on operations that need its runtime, so the tag goes only on traces known to be plain.
+XLA dispatches each operation of each iteration, which takes longer than the operation. JAX 0.12
+spares the smallest loops that, and 0.10 hardly any. A tag on a call makes XLA compile it whole.
+The tag is not documented, and fails on operations that need XLA's runtime. So it goes only on
+traces known to be plain, and only under the versions that it has been tested with.
 """
 
 from collections.abc import Callable

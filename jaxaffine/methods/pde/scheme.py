@@ -14,13 +14,14 @@ from jaxtyping import Array, Bool, Float, Int
 from ...core.derivatives import with_derivative_of
 from ...core.devices import in_chunks, only_if, target
 from ...core.inputs import Scalar
-from ...core.numerics import any_in_batch, epsilon, frozen, safe_divide, with_tangent
+from ...core.numerics import frozen, safe_divide, with_tangent
 from ...core.stages import stage
 from ..base import Problem
 from ..timeline import Steps, Timeline
 from .equation import Equation, Options, improve
 from .fusion import as_one_kernel
 from .grid import REFINEMENT, Axis, Field, Grid, Stencil, stencils_today
+from .iteration import converge, iterate
 from .jumps import landing_weights
 from .lanes import in_lanes, with_own_batching
 from .payments import exercise_value, exercised, on_barrier
@@ -31,7 +32,6 @@ from .tridiagonal import row, shift
 CPU_LANES, _FEWEST_LANES = 128, 48
 # BDF2 overshoots in its first steps, and a far calmer model would keep the overshoot.
 _DAMPING_STEPS = 4
-_SAMPLED = 4
 
 
 class Scheme(NamedTuple):
@@ -135,7 +135,7 @@ def _march_direct(
 
     def settled(course: _Course, keep: bool = keep) -> Marched:
         def solve(equation: Equation, step: _Step) -> Field:
-            return _converge(equation, options)
+            return converge(equation, options)
 
         def apart(course: _Course) -> Marched:
             return _run_apart(course, refinements, solve, keep)
@@ -175,13 +175,9 @@ def _march_iterated(
     course: _Course, refinements: tuple[int, ...], options: Options, keep: bool
 ) -> Marched:
     """A fixed number of rounds in each step, differentiated as they stand."""
-    rounds = 2 + _is_american(course.problem) + 2 * options.monotone
 
     def solve(equation: Equation, step: _Step) -> Field:
-        def again(count: Array, values: Field) -> Field:
-            return values + improve(_anew(equation, count), values, options)
-
-        return jax.lax.fori_loop(0, rounds, again, _guess(equation))
+        return iterate(equation, options)
 
     def run(course: _Course, recompute: bool = False) -> Marched:
         return _run(course, refinements, solve, keep, recompute)
@@ -290,54 +286,3 @@ def _step(
     times = step.ratio, step.discount, step.start, step.end
     values = solve(Equation(problem, *fields, *times, course.rate), step)
     return (values, values - latest), (values, latest / step.discount) if keep else None
-
-
-def _is_american(problem: Problem) -> bool:
-    return problem.contract.exercise is not None and problem.contract.exercise.dates is None
-
-
-def _anew(equation: Equation, count: Array) -> Equation:
-    """The same equation, which to XLA changes with each round.
-
-    It would store every field that does not, and reading those costs more than working them out.
-    """
-    start, ratio, _ = jax.lax.optimization_barrier((equation.start, equation.ratio, count))
-    return equation._replace(start=start, ratio=ratio)
-
-
-def _guess(equation: Equation) -> Field:
-    return equation.latest + jnp.minimum(equation.ratio, 1) * equation.discount * equation.change
-
-
-def _converge(equation: Equation, options: Options) -> Field:
-    """Iterate until the values settle, which mostly takes two rounds. Each lane stops by itself."""
-    # The edge of the exercise region moves one node a round, by steps that look like convergence.
-    american = _is_american(equation.problem)
-    most, tolerance = (400, 1e-6) if options.monotone else (32, 1e-6) if american else (16, 1e-2)
-
-    def again(carry: tuple[Field, Array, Array]) -> tuple[Field, Array, Array]:
-        values, count, active = carry
-        correction = improve(_anew(equation, count), values, options)
-        values += jnp.where(active, correction, 0)
-
-        def is_moving() -> Array:
-            # The step's own change is smooth, so a few nodes give its size.
-            new, old = values[::_SAMPLED], equation.latest[::_SAMPLED]
-            allowed = _largest(tolerance * jnp.abs(new - old) + 64 * epsilon() * jnp.abs(new))
-            return (count == 0) | active & (_largest(jnp.abs(correction)) > allowed)
-
-        return values, count + 1, only_if(count > 0, is_moving, lambda: active)
-
-    first = _guess(equation), jnp.int32(0), jnp.ones(equation.latest.shape[1:], bool)
-    if target().is_cpu:
-        return jax.lax.while_loop(lambda own: (own[1] < most) & any_in_batch(own[2]), again, first)[
-            0
-        ]
-    return jax.lax.fori_loop(0, min(most, 8), lambda _, carry: again(carry), first)[0]
-
-
-def _largest(sizes: Field) -> Array:
-    """The maximum over the nodes. Floats that are not negative are ordered as their bits are, and
-    a maximum of integers is several times as fast, since it need not look out for NaN."""
-    bits = jax.lax.bitcast_convert_type(sizes, jnp.dtype(f"int{8 * sizes.dtype.itemsize}"))
-    return jax.lax.bitcast_convert_type(bits.max(axis=0), sizes.dtype)

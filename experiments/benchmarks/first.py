@@ -1,0 +1,77 @@
+"""First answers: the whole time of a new process, with an empty cache and then with a full one."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from .harness import report, seconds
+
+START = """
+import jax, jaxaffine as ja
+ja.configure()
+stock = ja.BlackScholes(vol=(0.15, 0.25), rate=0.1)
+"""
+QUOTE = """
+@jax.jit
+def quote(k):
+    market = ja.IncompleteMarket.lognormal(
+        drifts=[0.07, 0.04], vols=[0.2, 0.3], corr=0.75, n_traded=1, rate=0.02, k=k
+    )
+    problem = market, ja.Call(100, 1.0, asset=1), [100, 100]
+    return ja.price(*problem), ja.hedge(*problem)
+print(quote(0.5), jax.grad(lambda k: quote(k)[0].upper)(0.5))
+"""
+BUTTERFLY = "ja.price(stock, ja.Call(90, 0.25) - 2 * ja.Call(100, 0.25) + ja.Call(110, 0.25), 100)"
+HESTON = "ja.Heston(b0=(0.04, 0.08), b1=(-2, -1), a1=(0.09, 0.25), rho=-0.6)"
+BOOK = "sum((-1) ** i * ja.Call(80 + 0.4 * i, (1 + i % 4) / 4) for i in range(100))"
+SCRIPTS = {
+    "importing alone": "",
+    "the README's example": QUOTE,
+    "a butterfly": BUTTERFLY,
+    "a butterfly, then a spread of puts": f"{BUTTERFLY}\n"
+    "ja.price(stock, ja.Put(110, 1) - ja.Put(90, 1), 100)",
+    "an uncertain Heston call": f"ja.price({HESTON}, ja.Call(100, 1), [100, 0.04])",
+    "a sum of 100 calls": f"ja.price(stock, {BOOK}, 100)",
+}
+
+
+def twice(name: str, arguments: list[str]) -> None:
+    times = []
+    with tempfile.TemporaryDirectory() as cache:
+        environment = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k}
+        for _ in range(2):
+            start = time.perf_counter()
+            subprocess.run(
+                [sys.executable, *arguments],
+                env=environment | {"XDG_CACHE_HOME": cache},
+                stdout=subprocess.DEVNULL,
+                check=True,
+            )
+            times.append(seconds(time.perf_counter() - start))
+    report(name, f"{times[0]}, and {times[1]} in the next process")
+
+
+def main() -> None:
+    for name, script in SCRIPTS.items():
+        twice(name, ["-c", START + script])
+    shocks = np.random.default_rng(0).normal(size=(1250, 2)) @ [[0.02, 0.015], [0, 0.012]]
+    dates = pd.bdate_range("2020-01-01", periods=len(shocks))
+    prices = pd.DataFrame([70, 2.2] * np.exp(shocks.cumsum(axis=0)), dates, ["oil", "fuel"])
+    with tempfile.TemporaryDirectory() as folder:
+        files = [str(Path(folder, f"{name}.csv")) for name in prices]
+        for name, file in zip(prices, files, strict=True):
+            prices[name].to_csv(file, index_label="date")
+        terms = ["--call", "2.25", "--maturity", "1", "--rate", "0.04"]
+        twice(
+            "jaxaffine hedge, on five years of prices", ["-m", "jaxaffine", "hedge", *files, *terms]
+        )
+
+
+if __name__ == "__main__":
+    main()
