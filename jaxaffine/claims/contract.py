@@ -138,7 +138,7 @@ class Contract(eqx.Module):
 
     @property
     def is_sum(self) -> bool:
-        return len(self.legs) > 1 or self.legs[0]._is_sum
+        return len(self.legs) > 1 or any(leg._is_sum for leg in self.legs)
 
     @property
     def dates(self) -> Float[Array, " dates"]:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -92,9 +92,9 @@ def sum_rows(rows: Float[Array, "rows ..."]) -> Float[Array, "..."]:
 
 
 def reduce_together(
-    *terms: tuple[Literal["sum", "max", "min"], ArrayLike], axes: Sequence[int] | None = None
+    *terms: tuple[str, ArrayLike], axes: Sequence[int] | None = None
 ) -> tuple[Array, ...]:
-    """Several reductions of arrays that broadcast, with no derivative.
+    """Several reductions ("sum", "max" or "min") of arrays that broadcast, with no derivative.
 
     XLA compiles them as one kernel, and `jnp.sum` of a long array as three.
     """

@@ -8,7 +8,6 @@ from typing import ClassVar, NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..claims import ZeroCouponBond
@@ -60,7 +59,7 @@ class Problem(eqx.Module):
     def without_claim(self) -> "Problem":
         """The model up to the claim's maturity, for a stage that all claims can share."""
         maturity = jax.lax.stop_gradient(self.contract.maturity)
-        one = np.ones((), maturity.dtype)
+        one = jnp.ones(())
         contract = Contract((ZeroCouponBond(maturity),), (one,))
         return Problem(self.model, contract, self.state, one, maturity, None, self.discounted)
 

@@ -76,7 +76,7 @@ def _reach(problem: Problem, coordinates: Coordinates, width: Scalar) -> Reach:
         scale = safe_divide(chosen.scale, coordinates.stretch(state))
         return jnp.nan_to_num(jnp.diagonal(chosen.covariance) * scale**2, posinf=0)
 
-    def advance(carry: tuple[Array, ...], time: Scalar) -> tuple[tuple[Array, ...], tuple]:
+    def advance(carry: tuple[Array, ...], time: Scalar) -> tuple[tuple[Array, ...], Array]:
         centers, variances, tilt = carry
         pushes = jax.vmap(jax.vmap(push, (None, None, 0)), (None, 0, 0))
         value, slope = pushes(time, centers, sides[..., None] * jnp.eye(size))

@@ -90,7 +90,7 @@ def make_timeline(
     """
     if spare:
         dates = jnp.append(dates, jnp.full(spare, jax.lax.stop_gradient(dates.max())))
-    return _timeline(dates, total, np.int32(least), power)
+    return _timeline(dates, total, jnp.int32(least), power)
 
 
 @stage

@@ -33,8 +33,9 @@ def choose_method(
     factor = None if whole else only_factor(problem)
 
     def posed(method: AbstractMethod) -> AbstractMethod:
-        is_narrowed = factor is not None and method._takes_one_factor()
-        return OnOneFactor(method, factor) if is_narrowed else method
+        if factor is None or not method._takes_one_factor():
+            return method
+        return OnOneFactor(method, factor)
 
     if asked is not None and posed(asked)._refusal(problem) is None:
         return posed(asked)

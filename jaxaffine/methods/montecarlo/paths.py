@@ -200,7 +200,7 @@ class Simulation(NamedTuple):
 
     def _paid(self, date: Scalar, walker: Walker, lateness: Lateness | None) -> Walker:
         """Pay what is due. With `lateness`, each leg gets its own derivative in a shared date."""
-        contract, total = self.problem.contract, 0.0
+        contract, total = self.problem.contract, jnp.zeros(())
 
         def paid(index: int, weight: Scalar, leg: AbstractLeg) -> Float[Array, " dates"]:
             due = (leg._dates == date) & (date > 0)

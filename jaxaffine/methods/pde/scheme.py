@@ -219,7 +219,7 @@ def _run(
 
         step = jax.checkpoint(step, prevent_cse=False) if recompute else step
         carry = jnp.where(begins, 0, carry[0]), carry[1]
-        carry, kept = jax.lax.scan(step, carry, np.arange(length), reverse=True)
+        carry, kept = jax.lax.scan(step, carry, jnp.arange(length), reverse=True)
         return carry, (carry[0], kept)
 
     zeros, blocks = jnp.zeros(course.levels.paid.shape[2:]), length * np.arange(len(levels))

@@ -43,7 +43,7 @@ def lognormal_payoff(
     mean = jnp.log(forward) - deviation**2 / 2
     center, unit = frozen((mean, deviation))
 
-    def level(score: Array) -> Array:
+    def level(score: Array | float) -> Array:
         return jnp.exp(center + unit * score)
 
     def paid(level: Scalar) -> Scalar:
