@@ -27,7 +27,7 @@ _COMPILERS = 3
 # Unoptimised code runs this many operations on single numbers in about a millisecond. For less,
 # optimising costs far more than it ever saves.
 _LITTLE_WORK = 2e6
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 # JAX 0.10 still has XLA's older code generator, which compiles sooner and runs as fast.
 _GENERATOR = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 

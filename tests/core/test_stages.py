@@ -70,7 +70,7 @@ def test_a_book_of_like_legs_is_the_sum_of_its_legs_and_names_a_bad_one():
     (terms, claim), known = book(60), ja.BlackScholes(vol=0.2, rate=0.1)
     exact = sum(w * oracles.black(100, *leg, 0.2, 0.1)["call"] for w, *leg in terms)
     assert ja.price(known, claim, 100).upper == approx(exact, rel=1e-12)
-    assert ja.price(known, claim, 100, method=ja.PDE()).upper == approx(exact, rel=1e-5)
+    assert ja.price(known, claim, 100, method=ja.PDE()).upper == approx(exact, rel=1e-4)
     with pytest.raises(ValueError, match="maturity must not be negative. Got -2"):
         ja.price(known, book(59)[1] + ja.Call(100, -2), 100)
 

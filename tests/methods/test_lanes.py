@@ -6,6 +6,7 @@ import pytest
 
 import jaxaffine as ja
 from jaxaffine.core.devices import Target, target, tracing_for
+from jaxaffine.methods.pde.fusion import as_one_kernel
 from jaxaffine.methods.pde.tridiagonal import Rows, solve_tridiagonal
 from tests.cases import both, butterfly, differences
 
@@ -44,6 +45,15 @@ def test_each_sweep_of_the_solve_is_one_kernel():
     # Row by row it is several times slower. Older compilers need a tag that XLA does not document.
     solve = jax.jit(lambda *given: solve_tridiagonal(*given, 1))
     assert "xla_cpu_small_call" in solve.lower(*system(200, 64)).compile().as_text()
+
+
+def test_a_fused_loop_may_ignore_its_inputs_or_get_constants():
+    # Either would abort XLA, if the kernel did not guard against it.
+    def loop(x, constant, ignored):
+        return jax.lax.fori_loop(0, 3, lambda _, y: y * constant, x)
+
+    fused = jax.jit(lambda x: as_one_kernel(loop, x, jax.numpy.asarray(2.0), x + 1))
+    assert fused(np.ones(2)).tolist() == [8, 8]
 
 
 def bounds(high, strike, right=lambda claim: claim):

@@ -44,7 +44,8 @@ def as_one_kernel(function: Callable[..., Any], *arrays: Any) -> Any:
         read = jnp.stack([first.reshape(()).astype(float) for first in firsts])
         return read, jaxpr_as_fun(closed.replace(consts=constants))(*leaves)
 
-    read, results = kernel(closed.consts, jax.tree.leaves(arrays))
+    # Nor may an input be seen to be a constant, which XLA would move inside and leave unread.
+    read, results = kernel(*jax.lax.optimization_barrier((closed.consts, jax.tree.leaves(arrays))))
     read = set_xla_metadata(read, xla_cpu_small_call="true", inlineable="false")
     _, results = jax.lax.optimization_barrier((read, results))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
