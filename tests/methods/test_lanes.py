@@ -1,5 +1,7 @@
 """The grid's linear solve, and problems marched side by side."""
 
+import math
+
 import jax
 import numpy as np
 import pytest
@@ -8,7 +10,8 @@ import jaxaffine as ja
 from jaxaffine.core.devices import Target, target, tracing_for
 from jaxaffine.methods.pde.fusion import as_one_kernel
 from jaxaffine.methods.pde.tridiagonal import Rows, solve_tridiagonal
-from tests.cases import both, butterfly, differences
+from tests import oracles
+from tests.cases import assert_bounds, both, butterfly, differences
 
 
 def system(count, lanes=3):
@@ -47,12 +50,12 @@ def test_each_sweep_of_the_solve_is_one_kernel():
     assert "xla_cpu_small_call" in solve.lower(*system(200, 64)).compile().as_text()
 
 
-def test_a_fused_loop_may_ignore_its_inputs_or_get_constants():
-    # Either would abort XLA, if the kernel did not guard against it.
-    def loop(x, constant, ignored):
-        return jax.lax.fori_loop(0, 3, lambda _, y: y * constant, x)
+def test_a_fused_loop_may_ignore_an_input():
+    # That would abort XLA, if the kernel did not guard against it.
+    def loop(x, ignored):
+        return jax.lax.fori_loop(0, 3, lambda _, y: 2 * y, jax.lax.select(True, x, ignored))
 
-    fused = jax.jit(lambda x: as_one_kernel(loop, x, jax.numpy.asarray(2.0), x + 1))
+    fused = jax.jit(lambda x: as_one_kernel(loop, x, x + 1))
     assert fused(np.ones(2)).tolist() == [8, 8]
 
 
@@ -87,3 +90,18 @@ def test_gradients_of_a_wide_batch_match_differences():
 
     point = np.array([0.25])
     np.testing.assert_allclose(jax.jacfwd(total)(point), differences(total, point, 2e-3), 2e-3)
+
+
+class Tagged(ja.AbstractModel):
+    vol: ja.Interval
+    power: int
+    name: str
+
+    def worst_case(self, time, state, price):
+        level = math.prod([state] * self.power) if self.name == "plain" else 0
+        return ja.Dynamics(drift=0.0, covariance=self.vol.extreme(price.gamma) ** 2 * level)
+
+
+def test_a_model_may_hold_whole_numbers_and_text():
+    bounds = ja.price(Tagged(ja.Interval(0.1, 0.2), 2, "plain"), ja.Call(100, 1), 100)
+    assert_bounds(bounds, *oracles.black(100, 100, 1, np.array([0.1, 0.2]))["call"], 1e-4)

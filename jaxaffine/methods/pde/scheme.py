@@ -15,7 +15,7 @@ from ...core.derivatives import with_derivative_of
 from ...core.devices import in_chunks, only_if, target
 from ...core.inputs import Scalar
 from ...core.numerics import frozen, safe_divide, with_tangent
-from ...core.stages import stage
+from ...core.stages import Packed, stage
 from ..base import Problem
 from ..timeline import Steps, Timeline
 from .equation import Equation, Options, improve
@@ -86,9 +86,12 @@ class _Step(NamedTuple):
 
 
 class _Course(NamedTuple):
-    """All that the loop reads, with the levels and the steps stacked."""
+    """All that the loop reads, with the levels and the steps stacked.
 
-    problem: Problem
+    The problem is packed, since a user's model may hold more than arrays.
+    """
+
+    problem: Packed
     rate: Scalar
     levels: _Level
     steps: _Step
@@ -125,7 +128,8 @@ def _prepare(scheme: Scheme) -> _Course:
         early = steps.end < steps.end[-1]
         exercises = steps.closes & early & (exercise.dates == steps.end[:, None]).any(axis=1)
     own = _Step(steps.start, steps.end, steps.period, steps.closes, exercises, ratios, discounts)
-    return _Course(problem, scheme.rate, jax.vmap(level)(scheme.levels, scheme.paid), own)
+    levels = jax.vmap(level)(scheme.levels, scheme.paid)
+    return _Course(Packed.of(problem), scheme.rate, levels, own)
 
 
 def _march_direct(
@@ -206,7 +210,6 @@ def _run(
     """
     levels = np.repeat(np.arange(len(refinements)), refinements)
     begins = np.append(np.diff(levels) != 0, True)
-
     length = len(course.steps.start) // len(levels)
 
     def block(carry: tuple[Field, Field], inputs: tuple) -> tuple[tuple[Field, Field], tuple]:
@@ -233,7 +236,7 @@ def _run_apart(
 ) -> Marched:
     """`_run` in one factor, with the finest grid in a loop of its own.
 
-    That spares most of the padding and lets two cores share the work, but compiles twice.
+    That spares most of the padding, but compiles twice.
     """
     cells, parts = course.levels.paid.shape[2] - 1, []
     split = len(course.steps.start) * sum(refinements[:-1]) // sum(refinements)
@@ -268,7 +271,7 @@ def _step(
     carry: tuple[Field, Field],
     step: _Step,
 ) -> tuple[tuple[Field, Field], Any]:
-    problem, (latest, change) = course.problem, carry
+    problem, (latest, change) = course.problem.unpacked(), carry
 
     def with_events() -> Field:
         period = jnp.expand_dims(step.period, range(level.paid.ndim - step.period.ndim))
