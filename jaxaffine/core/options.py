@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
@@ -22,6 +23,8 @@ def black(
     """A call (`side` 1) or put (-1), where the log of the asset has this standard deviation."""
     score = _log_score(forward, strike, deviation)
     paid, received = ndtr(side * (score - deviation / 2)), ndtr(side * (score + deviation / 2))
+    # Or XLA compiles their long polynomials again into each kernel that reads the price.
+    paid, received = jax.lax.optimization_barrier((paid, received))
     return jnp.multiply(side, forward * received - strike * paid)
 
 

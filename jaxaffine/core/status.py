@@ -116,6 +116,8 @@ class Report(eqx.Module):
             failure = jax.lax.select(is_first, np.int32(number), failure)
             for index, value in enumerate(check.values):
                 values[index] = jax.lax.select(is_first, value, values[index])
+        # Or XLA compiles all the checks again into each field that they may blank.
+        failure = jax.lax.optimization_barrier(failure)
         self.texts = ((Status.OK, "", ""), *((c.status, c.message, c.detail) for c in checks))
         codes = np.array([status for status, _, _ in self.texts], np.int32)
         self.failure, self.status, self.values = failure, jnp.asarray(codes)[failure], tuple(values)
