@@ -28,8 +28,12 @@ _COMPILERS = 3
 # optimising costs far more than it ever saves.
 _LITTLE_WORK = 2e6
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
-# JAX 0.10 still has XLA's older code generator, which compiles sooner and runs as fast.
-_GENERATOR = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+# Both compile about a third sooner than the default, and run as fast: on JAX 0.10 XLA's older
+# code generator, and later its lighter optimisation.
+_IS_OLD = jax.__version_info__ < (0, 11)
+_QUICK = (
+    {"xla_cpu_use_fusion_emitters": False} if _IS_OLD else {"xla_backend_optimization_level": 1}
+)
 
 
 class _Compiled(NamedTuple):
@@ -136,7 +140,7 @@ def _jit(closed: Any, name: str) -> _Compiled:
     piece.__name__ = piece.__qualname__ = name
     options, work = {}, _work(closed.jaxpr)
     if jax.default_backend() == "cpu":
-        options = _GENERATOR | (_UNOPTIMISED if work <= _LITTLE_WORK else {})
+        options = _QUICK | (_UNOPTIMISED if work <= _LITTLE_WORK else {})
     return _Compiled(jax.jit(piece, compiler_options=options), jax.jit(piece), work)
 
 

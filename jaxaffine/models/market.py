@@ -24,6 +24,7 @@ from ..core.numerics import (
     safe_sqrt,
 )
 from ..core.shapes import Shape
+from ..core.stages import compiled
 from ..core.status import Check, Status, require
 from ..uncertainty import is_known
 from .base import AbstractModel, Derivatives, Dynamics, HedgeTerms, Support
@@ -168,7 +169,11 @@ class IncompleteMarket(AbstractModel):
     def sharpe_ratio(self, state: Any, time: ArrayLike = 0.0) -> Scalar:
         """The best Sharpe ratio of the traded assets, which `k` must exceed."""
         point = jnp.atleast_1d(jnp.asarray(state, dtype=float))
-        return safe_norm(self._geometry(jnp.asarray(time, dtype=float), point).price_of_risk)
+        return self._sharpe_ratio(jnp.asarray(time, dtype=float), point)
+
+    @compiled
+    def _sharpe_ratio(self, time: Scalar, state: Vector) -> Scalar:
+        return safe_norm(self._geometry(time, state).price_of_risk)
 
     def _geometry(self, time: Scalar, state: Vector) -> _Geometry:
         self._check_size(len(state))

@@ -49,7 +49,9 @@ def test_a_new_claim_reuses_the_march_and_a_new_model_the_mesh():
         "jit(stage_survey)",
     }
     drifting = ja.BlackScholes(vol=0.2, drift=(0, 0.1))
-    assert stages(drifting, butterfly()) == {"jit(stage_reach)", "jit(stage_march)"}
+    assert stages(drifting, butterfly()) == {
+        f"jit(stage_{name})" for name in ("reach", "prepare", "march")
+    }
 
 
 def book(count):

@@ -25,7 +25,7 @@ from .grid import LEVELS, REFINEMENT
 from .mesh import Mesh, make_mesh
 from .payments import payments
 from .readout import Reading, disagreement, extrapolate, read_out, settled
-from .scheme import CPU_LANES, Scheme, march
+from .scheme import CPU_LANES, Scheme
 from .surface import Surface
 from .survey import Survey, survey
 
@@ -175,7 +175,7 @@ class PDE(AbstractMethod):
 
     def _estimate(self, problem: Problem, order: int) -> Estimate:
         plan, is_known = self._plan(problem), problem.model._is_known
-        values = march(plan.scheme).today
+        values = plan.scheme.solve().today
         reading = read_out(plan.meshes, values, problem.state, order)
         model, contract = differentiable_once((problem.model, problem.contract), _ONCE)
         today = dataclasses.replace(problem, model=model, contract=contract)
@@ -183,7 +183,7 @@ class PDE(AbstractMethod):
 
         # Where the payoff jumps, a switching control costs the scheme an order.
         is_rough = plan.payoff.jumps & (not is_known) | self.monotone
-        price = jax.tree.map(lambda level: extrapolate(level, is_rough), levels)
+        price = jax.tree.map(lambda level: extrapolate(level, is_rough, problem.size), levels)
         if problem.model._jumps is not None:
             nodes = [mesh.finest.nodes for mesh in plan.meshes]
             jumps = problem.jump_outcomes(

@@ -17,6 +17,7 @@ from .mesh import Mesh
 from .survey import near
 
 # What is left is of third order in time and of fourth in space, which would take 1/7 and 1/15.
+# In several factors the coarsest grid is too coarse to tell.
 _HIGHER_ORDERS = 1 / 10
 
 
@@ -90,12 +91,13 @@ def settled(problem: Problem, later: Derivatives, order: int) -> Derivatives:
     return price
 
 
-def extrapolate(levels: Array, is_rough: Bool[Array, ""]) -> Array:
+def extrapolate(levels: Array, is_rough: Bool[Array, ""], factors: int) -> Array:
     """Richardson's extrapolation. It removes the error of second order, and then that of first
-    order if the problem is rough, or else most of the higher ones."""
+    order if the problem is rough, or else, in one factor, most of the higher ones."""
     coarse, middle, fine = levels
     defect = (4 * (fine - middle) - (middle - coarse)) / 3
-    return fine + (fine - middle) / 3 + jnp.where(is_rough, 1, _HIGHER_ORDERS) * defect
+    share = jnp.where(is_rough, 1, _HIGHER_ORDERS if factors == 1 else 0.0)
+    return fine + (fine - middle) / 3 + share * defect
 
 
 def disagreement(levels: Array, is_rough: Bool[Array, ""]) -> Array:
@@ -106,5 +108,6 @@ def disagreement(levels: Array, is_rough: Bool[Array, ""]) -> Array:
     # The second term guards against the first vanishing by chance.
     defect = jnp.abs(4 * (fine - middle) - (middle - coarse)) / 3
     smooth = defect * 0.7 + jnp.abs(fine - middle) / 30
-    rough = jnp.abs(extrapolate(levels, is_rough) - (2 * fine - middle)) + smooth / 3
+    # The step from the extrapolation of first order alone to that of both orders.
+    rough = jnp.abs(2 * (fine - middle) - (middle - coarse)) / 3 + smooth / 3
     return jnp.where(is_rough, rough, smooth) + floor * jnp.abs(fine)

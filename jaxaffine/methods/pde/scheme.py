@@ -9,10 +9,11 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float, Int
 
 from ...core.derivatives import with_derivative_of
-from ...core.devices import in_chunks, only_if, target
+from ...core.devices import for_this_target, in_chunks, only_if, target
 from ...core.inputs import Scalar
 from ...core.numerics import frozen, safe_divide, with_tangent
 from ...core.stages import Packed, stage
@@ -56,6 +57,9 @@ class Scheme(NamedTuple):
     def steps(self) -> Steps:
         return self.timeline.steps(self.refinements, self.time_grading)
 
+    def solve(self, *, keep: bool = False) -> "Marched":
+        return march(_prepare(self), self.refinements, self.options, keep=keep)
+
 
 class Marched(NamedTuple):
     """Today's values on each grid and, if they are kept, those at both ends of every step."""
@@ -85,7 +89,7 @@ class _Step(NamedTuple):
     solution: Field | None = None
 
 
-class _Course(NamedTuple):
+class Course(NamedTuple):
     """All that the loop reads, with the levels and the steps stacked.
 
     The problem is packed, since a user's model may hold more than arrays.
@@ -101,14 +105,17 @@ _Solver: TypeAlias = Callable[[Equation, _Step], Field]
 
 
 @stage
-def march(scheme: Scheme, *, keep: bool = False) -> Marched:
+def march(
+    course: Course, refinements: tuple[int, ...], options: Options, *, keep: bool = False
+) -> Marched:
     # In one factor the tridiagonal system is the exact Jacobian.
-    is_direct = len(scheme.levels) == 1 and scheme.problem.model._jumps is None
+    is_direct = len(course.levels.axes) == 1 and course.levels.landings is None
     run = _march_direct if is_direct else _march_iterated
-    return run(_prepare(scheme), scheme.refinements, scheme.options, keep)
+    return run(course, refinements, options, keep)
 
 
-def _prepare(scheme: Scheme) -> _Course:
+@stage
+def _prepare(scheme: Scheme) -> Course:
     problem, steps = scheme.problem, scheme.steps
     exercise, jumps = problem.contract.exercise, problem.model._jumps
 
@@ -129,27 +136,27 @@ def _prepare(scheme: Scheme) -> _Course:
         exercises = steps.closes & early & (exercise.dates == steps.end[:, None]).any(axis=1)
     own = _Step(steps.start, steps.end, steps.period, steps.closes, exercises, ratios, discounts)
     levels = jax.vmap(level)(scheme.levels, scheme.paid)
-    return _Course(Packed.of(problem), scheme.rate, levels, own)
+    return Course(Packed.of(problem), scheme.rate, levels, own)
 
 
 def _march_direct(
-    course: _Course, refinements: tuple[int, ...], options: Options, keep: bool
+    course: Course, refinements: tuple[int, ...], options: Options, keep: bool
 ) -> Marched:
     """Iterate each step until it settles, and differentiate it implicitly."""
 
-    def settled(course: _Course, keep: bool = keep) -> Marched:
+    def settled(course: Course, keep: bool = keep) -> Marched:
         def solve(equation: Equation, step: _Step) -> Field:
             return converge(equation, options)
 
-        def apart(course: _Course) -> Marched:
+        def apart(course: Course) -> Marched:
             return _run_apart(course, refinements, solve, keep)
 
         @jax.jit
-        def one(course: _Course) -> Marched:
+        def one(course: Course) -> Marched:
             is_apart = target().is_cpu and target().repeats
             return apart(course) if is_apart else _run(course, refinements, solve, keep)
 
-        def many(courses: _Course) -> Marched:
+        def many(courses: Course) -> Marched:
             count = len(courses.rate)
             if not target().is_cpu:
                 return in_lanes(one, courses)
@@ -161,7 +168,7 @@ def _march_direct(
 
         return with_own_batching(functools.partial(as_one_kernel, one), many, course)
 
-    def linearised(course: _Course) -> Marched:
+    def linearised(course: Course) -> Marched:
         def solve(equation: Equation, step: _Step) -> Field:
             assert step.solution is not None
             correction = improve(equation, step.solution, options, held=True)
@@ -176,20 +183,19 @@ def _march_direct(
 
 
 def _march_iterated(
-    course: _Course, refinements: tuple[int, ...], options: Options, keep: bool
+    course: Course, refinements: tuple[int, ...], options: Options, keep: bool
 ) -> Marched:
     """A fixed number of rounds in each step, differentiated as they stand."""
 
     def solve(equation: Equation, step: _Step) -> Field:
         return iterate(equation, options)
 
-    def run(course: _Course, recompute: bool = False) -> Marched:
+    def run(course: Course, recompute: bool = False) -> Marched:
         return _run(course, refinements, solve, keep, recompute)
 
-    def in_turn(course: _Course) -> Marched:
+    def in_turn(course: Course) -> Marched:
         # One such grid fills a CPU's cache.
-        once = jax.jit(run)
-        return with_own_batching(once, functools.partial(jax.lax.map, once), course)
+        return sequential_vmap(for_this_target(jax.jit(lambda course: run(course))))(course)
 
     if not target().is_cpu:
         return run(course, recompute=True)
@@ -197,7 +203,7 @@ def _march_iterated(
 
 
 def _run(
-    course: _Course,
+    course: Course,
     refinements: tuple[int, ...],
     solve: _Solver,
     keep: bool,
@@ -231,9 +237,7 @@ def _run(
     return Marched(today, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), kept))
 
 
-def _run_apart(
-    course: _Course, refinements: tuple[int, ...], solve: _Solver, keep: bool
-) -> Marched:
+def _run_apart(course: Course, refinements: tuple[int, ...], solve: _Solver, keep: bool) -> Marched:
     """`_run` in one factor, with the finest grid in a loop of its own.
 
     That spares most of the padding, but compiles twice.
@@ -264,7 +268,7 @@ def _trimmed(levels: _Level, count: int) -> _Level:
 
 
 def _step(
-    course: _Course,
+    course: Course,
     level: _Level,
     solve: _Solver,
     keep: bool,

@@ -11,7 +11,7 @@ from ...core.interpolation import interpolate
 from ...core.numerics import safe_divide
 from ...models import Derivatives
 from .grid import Axis, Grid
-from .scheme import Scheme, march
+from .scheme import Scheme
 
 
 class Surface(eqx.Module):
@@ -25,7 +25,7 @@ class Surface(eqx.Module):
         # The coarsest grid serves only the extrapolation.
         levels, paid = jax.tree.map(lambda stacked: stacked[1:], (scheme.levels, scheme.paid))
         scheme = scheme._replace(levels=levels, paid=paid, refinements=scheme.refinements[1:])
-        steps, (_, kept) = scheme.steps, march(scheme, keep=True)
+        steps, (_, kept) = scheme.steps, scheme.solve(keep=True)
         assert kept is not None
         split = len(steps.start) // 3
         coarse, fine = jnp.split(jnp.stack(kept, axis=1), [split])
