@@ -6,9 +6,10 @@ used again, and the rest compile side by side.
 """
 
 import collections
+import functools
 import math
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -28,12 +29,9 @@ _COMPILERS = 3
 # optimising costs far more than it ever saves.
 _LITTLE_WORK = 2e6
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
-# Both compile about a third sooner than the default, and run as fast: on JAX 0.10 XLA's older
-# code generator, and later its lighter optimisation.
-_IS_OLD = jax.__version_info__ < (0, 11)
-_QUICK = (
-    {"xla_cpu_use_fusion_emitters": False} if _IS_OLD else {"xla_backend_optimization_level": 1}
-)
+# These move scalars out of a loop, into kernels of their own, or make a loop one kernel that no two
+# cores can compile. That pays in the short steps of a solver, but not in a scan over arrays.
+_LOOP_PASSES = "while-loop-invariant-code-motion,small-while-loop-hoisting"
 
 
 class _Compiled(NamedTuple):
@@ -118,8 +116,9 @@ def _stage(equation: Any) -> _Piece:
     inner = equation.params["jaxpr"]
     if inner not in _STAGES:
         # A copy, since a value that held its own key would never be dropped.
-        copy = ClosedJaxpr(rewire(inner.jaxpr), inner.consts)
-        _STAGES[inner] = _jit(copy, equation.params["name"])
+        params = equation.params | {"jaxpr": ClosedJaxpr(rewire(inner.jaxpr), inner.consts)}
+        call = functools.partial(equation.primitive.bind, **params)
+        _STAGES[inner] = _jit(call, params["name"], _work(inner.jaxpr))
     return _Piece(_STAGES[inner], equation.invars, equation.outvars)
 
 
@@ -129,19 +128,28 @@ def _between(whole: Any, equations: list[Any], needed: dict[Any, None]) -> _Piec
     inputs, outputs = [x for x in read if x not in made], [x for x in made if x in needed]
     effects = set().union(*(each.effects for each in equations))
     parts = {"invars": inputs, "eqns": equations, "outvars": outputs, "effects": effects}
-    jaxpr = ClosedJaxpr(rewire(whole, constvars=[], **parts), [])
-    return _Piece(_jit(jaxpr, "between_stages"), inputs, outputs)
+    jaxpr = rewire(whole, constvars=[], **parts)
+    call = jaxpr_as_fun(ClosedJaxpr(jaxpr, []))
+    return _Piece(_jit(call, "between_stages", _work(jaxpr)), inputs, outputs)
 
 
-def _jit(closed: Any, name: str) -> _Compiled:
+def _jit(call: Callable[..., list[Any]], name: str, work: float) -> _Compiled:
     def piece(*arrays: Any) -> list[Any]:
-        return jaxpr_as_fun(closed)(*arrays)
+        return call(*arrays)
 
     piece.__name__ = piece.__qualname__ = name
-    options, work = {}, _work(closed.jaxpr)
-    if jax.default_backend() == "cpu":
-        options = _QUICK | (_UNOPTIMISED if work <= _LITTLE_WORK else {})
+    options = _cpu_options(work) if jax.default_backend() == "cpu" else {}
     return _Compiled(jax.jit(piece, compiler_options=options), jax.jit(piece), work)
+
+
+def _cpu_options(work: float) -> dict[str, Any]:
+    """Settings of XLA that compile sooner than its own, into code that runs as fast."""
+    if jax.__version_info__ < (0, 11):
+        options = {"xla_cpu_use_fusion_emitters": False}
+    else:
+        options = {"xla_backend_optimization_level": 1}
+        options |= {"xla_disable_hlo_passes": _LOOP_PASSES} if work < math.inf else {}
+    return options | (_UNOPTIMISED if work <= _LITTLE_WORK else {})
 
 
 def _work(jaxpr: Any) -> float:

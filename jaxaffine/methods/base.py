@@ -224,13 +224,22 @@ class AbstractMethod(eqx.Module):
 
 def differentiate(function: Callable[[Vector], Array], state: Vector, order: int) -> Derivatives:
     """`function` and its derivatives up to `order`, with zeros in place of the others."""
-    value = function(state)
-    delta, gamma = jnp.zeros(value.shape + state.shape), jnp.zeros(value.shape + state.shape * 2)
-    if order > 0:
-        delta = jax.jacfwd(function)(state)
-    if order > 1:
-        gamma = jax.jacfwd(jax.jacfwd(function))(state)
-    return Derivatives(value, delta, gamma)
+    terms = _expand(function, state, order)
+    zeros = [jnp.zeros(terms[0].shape + state.shape * rank) for rank in range(order + 1, 3)]
+    return Derivatives(*terms, *zeros)
+
+
+def _expand(function: Callable[[Vector], Array], state: Vector, order: int) -> list[Array]:
+    """The lower orders come with the highest, so that `function` is traced once."""
+    if order == 0:
+        return [function(state)]
+
+    def lower(state: Vector) -> tuple[Array, list[Array]]:
+        terms = _expand(function, state, order - 1)
+        return terms[-1], terms
+
+    highest, terms = jax.jacfwd(lower, has_aux=True)(state)
+    return [*terms, highest]
 
 
 def _as_vector(vector: Vector) -> Vector:
