@@ -43,6 +43,7 @@ def test_a_new_claim_reuses_the_march_and_a_new_model_the_mesh():
             ja.price(model, claim, 100, method=ja.PDE(nodes=44, steps=12), throw=False)
         return {name for name in seen if "stage_" in name}
 
+    jax.clear_caches()  # Other tests compile some of these stages.
     assert {"jit(stage_march)", "jit(stage_mesh)"} <= stages(STOCK, butterfly())
     assert stages(STOCK, ja.Put(90, 1) + ja.Call(110, 2)) == {
         "jit(stage_payments)",
