@@ -6,8 +6,10 @@ used again, and the rest compile side by side.
 """
 
 import collections
+import ctypes
 import functools
 import math
+import sys
 import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -29,9 +31,9 @@ _COMPILERS = 3
 # optimising costs far more than it ever saves.
 _LITTLE_WORK = 2e6
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
-# These move scalars out of a loop, into kernels of their own, or make a loop one kernel that no two
-# cores can compile. That pays in the short steps of a solver, but not in a scan over arrays.
-_LOOP_PASSES = "while-loop-invariant-code-motion,small-while-loop-hoisting"
+# This pass moves scalars out of a loop, into kernels of their own. That pays in the short steps of
+# a solver, but not in a scan over arrays.
+_HOISTING = "while-loop-invariant-code-motion"
 
 
 class _Compiled(NamedTuple):
@@ -148,7 +150,7 @@ def _cpu_options(work: float) -> dict[str, Any]:
         options = {"xla_cpu_use_fusion_emitters": False}
     else:
         options = {"xla_backend_optimization_level": 1}
-        options |= {"xla_disable_hlo_passes": _LOOP_PASSES} if work < math.inf else {}
+        options |= {"xla_disable_hlo_passes": _HOISTING} if work < math.inf else {}
     return options | (_UNOPTIMISED if work <= _LITTLE_WORK else {})
 
 
@@ -184,3 +186,10 @@ def _compile_together(pieces: list[_Piece]) -> None:
     with ThreadPoolExecutor(_COMPILERS) as pool:
         lowered = (each.plain.lower(*(x.aval for x in inputs)) for each, inputs, _ in pieces)
         list(pool.map(compile_one, lowered))
+    _return_freed_memory()
+
+
+def _return_freed_memory() -> None:
+    """glibc keeps what a thread has freed for that thread: here some 200 MB for each call."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
