@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
-from .devices import target, tracing_for
+from .devices import WIDEST_VECTORS, target, tracing_for
 from .programs import inner_jaxprs, rewire
 
 STAGE_PREFIX = "stage_"
@@ -145,13 +145,13 @@ def _jit(call: Callable[..., list[Any]], name: str, work: float) -> _Compiled:
 
 
 def _cpu_options(work: float) -> dict[str, Any]:
-    """Settings of XLA that compile sooner than its own, into code that runs as fast."""
+    """Settings of XLA that compile sooner than its own, into code that runs no slower."""
     if jax.__version_info__ < (0, 11):
         options = {"xla_cpu_use_fusion_emitters": False}
     else:
         options = {"xla_backend_optimization_level": 1}
         options |= {"xla_disable_hlo_passes": _HOISTING} if work < math.inf else {}
-    return options | (_UNOPTIMISED if work <= _LITTLE_WORK else {})
+    return options | (_UNOPTIMISED if work <= _LITTLE_WORK else WIDEST_VECTORS)
 
 
 def _work(jaxpr: Any) -> float:

@@ -1,5 +1,6 @@
 """A traced function with its numbers taken out, so that new numbers reuse a compilation."""
 
+import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
@@ -15,6 +16,8 @@ from .numerics import ramp, safe_sqrt
 # The sign that makes `left - right` positive where each comparison is true.
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 _MOST_SWITCHES = 64
+# JAX reuses the trace of a jitted function, and one of `price` has thousands of operations.
+_OPERATIONS: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
 
 class Program:
@@ -145,25 +148,31 @@ def _run(jaxpr: Jaxpr, arguments: Sequence[Array]) -> list[Array]:
 def _fingerprint(value: Any) -> Hashable:
     if isinstance(value, Jaxpr | ClosedJaxpr):
         jaxpr = getattr(value, "jaxpr", value)
-        order: dict[Var, int] = {}
-
-        def name(atom: Any) -> Hashable:
-            if isinstance(atom, Literal):
-                return _fingerprint(np.asarray(atom.val))
-            return order.setdefault(atom, len(order)), _aval(atom).str_short()
-
-        inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-        steps = tuple(
-            (e.primitive, *map(name, [*e.invars, *e.outvars]), _fingerprint(_settings(e)))
-            for e in jaxpr.eqns
-        )
-        constants = _fingerprint([np.asarray(c) for c in getattr(value, "consts", ())])
-        return inputs, steps, tuple(map(name, jaxpr.outvars)), constants
+        if jaxpr not in _OPERATIONS:
+            _OPERATIONS[jaxpr] = _operations(jaxpr)
+        constants = [np.asarray(constant) for constant in getattr(value, "consts", ())]
+        return _OPERATIONS[jaxpr], _fingerprint(constants)
     if isinstance(value, list | tuple):
         return tuple(map(_fingerprint, value))
     if isinstance(value, np.ndarray):
         return value.shape, value.dtype.name, value.tobytes()
     return value if isinstance(value, Hashable) else object()
+
+
+def _operations(jaxpr: Any) -> Hashable:
+    order: dict[Var, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return _fingerprint(np.asarray(atom.val))
+        return order.setdefault(atom, len(order)), _aval(atom).str_short()
+
+    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
+    steps = tuple(
+        (e.primitive, *map(name, [*e.invars, *e.outvars]), _fingerprint(_settings(e)))
+        for e in jaxpr.eqns
+    )
+    return inputs, steps, tuple(map(name, jaxpr.outvars))
 
 
 def _settings(equation: Any) -> list[tuple[str, Any]]:

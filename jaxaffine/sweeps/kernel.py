@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..core.devices import target
+from ..core.devices import WIDEST_VECTORS, target
 from ..core.programs import Program, all_equations, trace
 from ..core.stages import is_stage
 from ..methods.pde.scheme import CPU_LANES, march
@@ -129,7 +129,8 @@ def _compile(
             sweep_block, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False
         )
     shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
-    return jax.jit(sweep_block, in_shardings=shardings).lower([*inputs], [*numbers]).compile()
+    lowered = jax.jit(sweep_block, in_shardings=shardings).lower([*inputs], [*numbers])
+    return lowered.compile(WIDEST_VECTORS if mesh.devices.flat[0].platform == "cpu" else None)
 
 
 def _width(kernel: Kernel) -> int:
