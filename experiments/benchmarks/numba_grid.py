@@ -8,12 +8,12 @@ import numpy as np
 
 
 @numba.njit(fastmath=True)
-def _bound(side: float, low: float, high: float, wing: float, unit: int, steps: int) -> float:
-    rate, maturity = 0.1, 0.25
+def _bound(side: float, high: float, wing: float, width: float, unit: int, steps: int) -> float:
+    low, rate, maturity = 0.15, 0.1, 0.25
     # Even across the butterfly, so that its kinks are nodes, and stretched beyond it.
     offsets = np.arange(-3 * unit, 3 * unit + 1) / unit
     beyond = np.maximum(np.abs(offsets) - 1, 0)
-    spots = 100 + wing * offsets + np.sign(offsets) * beyond**3 * (75 - 3 * wing) / 8
+    spots = 100 + wing * offsets + np.sign(offsets) * beyond**3 * (width - 3 * wing) / 8
     values = side * np.maximum(wing - np.abs(spots - 100), 0)
     size = len(spots)
     older, past, upper, rest = values.copy(), np.empty(size), np.zeros(size), np.zeros(size)
@@ -44,12 +44,17 @@ def _bound(side: float, low: float, high: float, wing: float, unit: int, steps: 
 
 
 @numba.njit(parallel=True)
-def butterflies(highs: np.ndarray, wings: np.ndarray, nodes: int, steps: int) -> np.ndarray:
-    """Both bounds for volatilities from 0.15 to `highs`. `nodes` is a multiple of 12."""
+def butterflies(
+    highs: np.ndarray, wings: np.ndarray, nodes: int, steps: int, width: float = 75.0
+) -> np.ndarray:
+    """Both bounds for volatilities from 0.15 to `highs`.
+
+    `nodes` is a multiple of 12, and they reach `width` to either side of the spot.
+    """
     bounds = np.empty((len(highs), 2))
     for case in numba.prange(len(highs)):
         for column in range(2):
-            terms = 2.0 * column - 1, 0.15, highs[case], wings[case]
+            terms = 2.0 * column - 1, highs[case], wings[case], width
             coarse = _bound(*terms, nodes // 12, steps // 2)
             bounds[case, column] = (4 * _bound(*terms, nodes // 6, steps) - coarse) / 3
     return bounds

@@ -1,12 +1,11 @@
 """Sweeps: 10,000 butterflies against QuantLib and Numba, two cores against one, a million bonds."""
 
-import functools
 import itertools
 import math
 import os
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -19,14 +18,14 @@ from .harness import compare, cost, measure, peak_megabytes, report
 
 HIGHS, WINGS = np.linspace(0.2, 0.3, 100), np.linspace(8, 12, 100)
 COUNT = len(HIGHS) * len(WINGS)
+# Errors are checked at every ninth value of each: on 144 butterflies, too many to pass by luck.
+SAMPLED = 9
 
 
-def butterflies(nodes: int, steps: int, stride: int = 1) -> Any:
+def butterflies(nodes: int, steps: int, width: float, stride: int = 1) -> Any:
     def bounds(high: jax.Array, wing: jax.Array) -> dict[str, jax.Array]:
-        model, method = (
-            ja.BlackScholes(vol=(0.15, high), rate=0.1),
-            ja.PDE(nodes=nodes, steps=steps),
-        )
+        model = ja.BlackScholes(vol=(0.15, high), rate=0.1)
+        method = ja.PDE(nodes=nodes, steps=steps, width=width)
         result = ja.price(model, butterfly(wing), 100, method=method, throw=False)
         return {"lower": result.lower, "upper": result.upper}
 
@@ -57,24 +56,22 @@ def bonds() -> None:
     report("ten times the points (aim at most 11)", f"time x {times[1] / times[0]:.1f}")
 
 
-def on_one_core(nodes: int, steps: int) -> float:
+def on_one_core(size: tuple[int, int, float]) -> float:
     script = (
         f"import os; os.sched_setaffinity(0, [{min(os.sched_getaffinity(0))}]); "
         f"from {__package__}.sweeps import *; "
-        f"print(measure(butterflies({nodes}, {steps}), 1).median)"
+        f"print(measure(butterflies{size}, 1).median)"
     )
     return float(subprocess.check_output([sys.executable, "-c", script]))
 
 
-def smallest(run: Callable[[int, int], np.ndarray], exact: np.ndarray) -> tuple[int, int]:
-    """The nodes and steps that meet the aim with the least work, along with the next of each."""
-
-    @functools.cache
-    def meets(nodes: int, steps: int) -> bool:
-        return np.abs(run(nodes, steps) - exact).max() <= AIM
-
-    sizes = sorted(itertools.product(range(144, 300, 24), range(56, 120, 8)), key=math.prod)
-    return next((n, m) for n, m in sizes if meets(n, m) and meets(n + 24, m) and meets(n, m + 8))
+def smallest(
+    run: Callable[[int, int, float], np.ndarray], widths: Sequence[float], exact: np.ndarray
+) -> tuple[int, int, float]:
+    """The nodes, steps and width of the domain that meet the aim with the least work."""
+    sizes = sorted(itertools.product(range(144, 300, 24), range(48, 120, 8)), key=math.prod)
+    settings = ((*size, width) for size in sizes for width in widths)
+    return next(each for each in settings if np.abs(run(*each) - exact).max() <= AIM)
 
 
 def main() -> None:
@@ -84,20 +81,22 @@ def main() -> None:
     def cases(stride: int) -> list[np.ndarray]:
         return [x.ravel() for x in np.meshgrid(HIGHS[::stride], WINGS[::stride], indexing="ij")]
 
-    # Each side takes its smallest grid that meets the aim on a sample of the sweep.
-    exact = numba_grid.butterflies(*cases(33), 2400, 800)
-    size = smallest(lambda *size: butterflies(*size, 33)(), exact)
-    its = smallest(lambda *size: numba_grid.butterflies(*cases(33), *size), exact)
+    sample = cases(SAMPLED)
+    exact = numba_grid.butterflies(*sample, 1800, 600)
+    size = smallest(lambda *size: butterflies(*size, SAMPLED)(), (5.5, 4.5, 3.5, 3.0), exact)
+    its = smallest(
+        lambda *size: numba_grid.butterflies(*sample, *size), (75.0, 60.0, 50.0, 40.0), exact
+    )
     ours, theirs = butterflies(*size), lambda: numba_grid.butterflies(*cases(1), *its)
     own = measure(ours, repeats=3)
-    report(f"10,000 butterflies, nodes and steps {size}", own)
-    report(f"the same in threaded Numba, nodes and steps {its}", measure(theirs, repeats=3))
+    report(f"10,000 butterflies, nodes, steps and width {size}", own)
+    report(f"the same in threaded Numba, with {its}", measure(theirs, repeats=3))
     compare("against Numba", cost(ours, theirs, repeats=5), 1, 1.5)
     _, call, _ = quantlib_call()
     calls = cost(ours, lambda: [call() for _ in range(COUNT // 10)], repeats=3)
     compare("each against one QuantLib call", calls / 10, 1, 7)
     if hasattr(os, "sched_setaffinity"):
-        compare("every core against one", own.median, on_one_core(*size), 1.6)
+        compare("every core against one", own.median, on_one_core(size), 1.6)
 
 
 if __name__ == "__main__":
