@@ -192,7 +192,7 @@ class PDE(AbstractMethod):
             price = dataclasses.replace(price, jumps=jumps)
 
         levels = frozen(levels)
-        error = jax.tree.map(lambda level: disagreement(level, is_rough), levels)
+        error = jax.tree.map(lambda level: disagreement(level, is_rough, problem.size), levels)
         tail = ndtr(-frozen(plan.width)) * plan.payoff.edge_bend
         checks = _checks(plan, reading, problem.side, levels.value[-1], error.value, tail)
         hidden = tail if is_known else tail + reading.kink_error

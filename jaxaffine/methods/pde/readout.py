@@ -96,11 +96,10 @@ def extrapolate(levels: Array, is_rough: Bool[Array, ""], factors: int) -> Array
     order if the problem is rough, or else, in one factor, most of the higher ones."""
     coarse, middle, fine = levels
     defect = (4 * (fine - middle) - (middle - coarse)) / 3
-    share = jnp.where(is_rough, 1, _HIGHER_ORDERS if factors == 1 else 0.0)
-    return fine + (fine - middle) / 3 + share * defect
+    return fine + (fine - middle) / 3 + jnp.where(is_rough, 1, _higher_orders(factors)) * defect
 
 
-def disagreement(levels: Array, is_rough: Bool[Array, ""]) -> Array:
+def disagreement(levels: Array, is_rough: Bool[Array, ""], factors: int) -> Array:
     """The error of `extrapolate`."""
     coarse, middle, fine = levels
     # No grid sees what the cut-off domain and the unfinished iterations leave.
@@ -110,4 +109,10 @@ def disagreement(levels: Array, is_rough: Bool[Array, ""]) -> Array:
     smooth = defect * 0.7 + jnp.abs(fine - middle) / 30
     # The step from the extrapolation of first order alone to that of both orders.
     rough = jnp.abs(2 * (fine - middle) - (middle - coarse)) / 3 + smooth / 3
+    # The higher orders may have been taken out in the wrong direction.
+    smooth += _higher_orders(factors) * defect
     return jnp.where(is_rough, rough, smooth) + floor * jnp.abs(fine)
+
+
+def _higher_orders(factors: int) -> float:
+    return _HIGHER_ORDERS if factors == 1 else 0.0
