@@ -104,9 +104,8 @@ class European(AbstractPayoff):
 
     The keywords declare what is known about the payoff, and are trusted. A known shape lets
     Monte Carlo hold one corner of the set, and on a lognormal price a known `slope` can replace
-    the grid by one integral. A known `growth` lets an infinite value be
-    reported. Where the model has several factors, a shape needs `asset`, the only factor that the
-    payoff depends on.
+    the grid by one integral. A known `growth` lets an infinite value be reported. Where the model
+    has several factors, a shape needs `asset`, the only factor that the payoff depends on.
 
     >>> straddle = ja.European(lambda s, strike: jnp.abs(s - strike), 1, args=(100.0,))
     >>> print(f"{ja.price(ja.BlackScholes(vol=(0.1, 0.2)), straddle, 100).upper:.3f}")

@@ -226,7 +226,8 @@ def differentiate(function: Callable[[Vector], Array], state: Vector, order: int
     """`function` and its derivatives up to `order`, with zeros in place of the others."""
     terms = _expand(function, state, order)
     zeros = [jnp.zeros(terms[0].shape + state.shape * rank) for rank in range(order + 1, 3)]
-    return Derivatives(*terms, *zeros)
+    value, delta, gamma = *terms, *zeros
+    return Derivatives(value, delta, gamma)
 
 
 def _expand(function: Callable[[Vector], Array], state: Vector, order: int) -> list[Array]:

@@ -78,6 +78,17 @@ def test_a_book_of_like_legs_is_the_sum_of_its_legs_and_names_a_bad_one():
         ja.price(known, book(59)[1] + ja.Call(100, -2), 100)
 
 
+def test_a_hundred_crowded_kinks():
+    terms = [((-1) ** i, 80 + 0.4 * i, [0.25, 0.5, 1.0][i % 3]) for i in range(100)]
+    claim = sum(weight * ja.Call(strike, date) for weight, strike, date in terms)
+    exact = sum(w * oracles.black(100, *leg, 0.2, 0.1)["call"] for w, *leg in terms)
+    point = ja.BlackScholes(vol=(0.2, 0.2), rate=0.1)
+    assert ja.price(point, claim, 100, method=ja.PDE()).upper == approx(exact, rel=2e-4)
+    # From an explicit monotone scheme on a fine, even grid.
+    result = ja.price(STOCK, claim, 100, method=ja.PDE())
+    assert (result.lower, result.upper) == (approx(13.4666, abs=2e-3), approx(15.8496, abs=2e-3))
+
+
 def test_a_derivative_is_traced_only_when_it_is_taken_however_the_call_is_batched():
     calls = []
 
