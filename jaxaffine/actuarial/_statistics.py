@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ..core.inputs import Scalar
-from ..core.numerics import safe_divide
+from ..core.numerics import safe_divide, stored
 from ._inputs import Sample
 
 # Up to this size, comparing all pairs vectorises and beats XLA's sort.
@@ -34,6 +34,8 @@ def threshold(losses: Sample, p: Sample, tail: ArrayLike) -> Scalar:
     Outcomes that tie there share its gradient in proportion to their probabilities.
     """
     fixed, mass, tail = jax.lax.stop_gradient((losses, p, tail))
+    # Worked out again for each comparison, a loss might round to more than itself.
+    fixed = stored(fixed)
     if len(losses) <= _MOST_PAIRED:
         ranked, possible = fixed, mass > 0
         above = jnp.sum(jnp.where(fixed[:, None] > fixed, mass[:, None], 0), axis=0)

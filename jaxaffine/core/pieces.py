@@ -27,10 +27,11 @@ STAGE_PREFIX = "stage_"
 
 # XLA already spreads part of one compilation over the cores.
 _COMPILERS = 3
-# Unoptimised code runs this many operations on single numbers in about a millisecond. For less,
-# optimising costs far more than it ever saves.
+# This many operations on single numbers take under a millisecond, however they are compiled.
 _LITTLE_WORK = 2e6
-_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+# Level 0 is sooner still, but fuses a multiply with an add in some kernels and not in others. A
+# number that XLA works out twice would then differ from itself.
+_QUICKLY = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 1}
 # This pass moves scalars out of a loop, into kernels of their own. That pays in the short steps of
 # a solver, but not in a scan over arrays.
 _HOISTING = "while-loop-invariant-code-motion"
@@ -151,7 +152,7 @@ def _cpu_options(work: float) -> dict[str, Any]:
     else:
         options = {"xla_backend_optimization_level": 1}
         options |= {"xla_disable_hlo_passes": _HOISTING} if work < math.inf else {}
-    return options | (_UNOPTIMISED if work <= _LITTLE_WORK else WIDEST_VECTORS)
+    return options | (_QUICKLY if work <= _LITTLE_WORK else WIDEST_VECTORS)
 
 
 def _work(jaxpr: Any) -> float:
@@ -181,7 +182,7 @@ def _compile_together(pieces: list[_Piece]) -> None:
         with jax.enable_x64(x64), tracing_for(device):
             lowered.compile()
 
-    # The optimised pieces take longest, so they start first.
+    # The pieces that do most take longest, so they start first.
     pieces = sorted(pieces, key=lambda piece: -piece.functions.work)
     with ThreadPoolExecutor(_COMPILERS) as pool:
         lowered = (each.plain.lower(*(x.aval for x in inputs)) for each, inputs, _ in pieces)

@@ -37,6 +37,16 @@ def test_pieces_give_what_the_whole_gives_under_every_transformation():
         assert float(found) == approx(expected, rel=1e-14)
 
 
+@pytest.mark.parametrize("shape", [(), (8,)])
+def test_pieces_round_as_the_whole_does(shape):
+    def residue(x, y, product):
+        return x * y - product
+
+    # Zero, unless the multiply is fused with the subtraction.
+    x = np.full(shape, 1 + 2.0**-30)
+    np.testing.assert_array_equal(compiled(residue)(x, x, x * x), jax.jit(residue)(x, x, x * x))
+
+
 def test_a_new_claim_reuses_the_march_and_a_new_model_the_mesh():
     def stages(model, claim):
         with compilations() as seen:
