@@ -27,6 +27,8 @@ class Reach(NamedTuple):
     edges: Float[Array, "times 2 factors"]
     # Standard deviations under the calmest and the wildest model.
     deviations: Float[Array, "times 2 factors"]
+    # The share of a deviation that is left while other factors hold the variance down.
+    calm: Vector
     # The least width that the working precision can resolve, and the typical move by jumps.
     floor: Vector
     leap: Vector
@@ -114,7 +116,10 @@ def _reach(problem: Problem, coordinates: Coordinates, width: Scalar) -> Reach:
     scale = jnp.where(coordinates.positive, 1, jnp.abs(centers).max(axis=(0, 1), initial=1e-3))
     floor = max(1e-3, epsilon() ** (1 / 3)) * scale
     leap = jnp.zeros(size)
-    reach = Reach(times, centers, edges, deviations[:, :2], floor, leap, rate, wide > 0)
+    # A stochastic variance falls as many times below its mean as it rises above it.
+    usual, wild = deviations[-1, 1:]
+    calm = jnp.where(usual > 0, usual / wild, 1) if size > 1 else jnp.ones(1)
+    reach = Reach(times, centers, edges, deviations[:, :2], calm, floor, leap, rate, wide > 0)
     return (
         reach if problem.model._jumps is None else _with_jumps(reach, problem, coordinates, width)
     )

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ...core.devices import only_if
-from ...core.inputs import Scalar, Vector
+from ...core.inputs import Matrix, Scalar, Vector
 from ...core.numerics import frozen, safe_divide
 from ..base import Problem
 from .grid import Axis, Field, Fields, Grid, Stencil
 from .jumps import outcomes, with_outcomes
 from .payments import exercise_value
+from .splitting import highest_variances, shifted
 from .tridiagonal import Rows, solve_tridiagonal
 
 # Without a barrier, XLA works out a field again inside every kernel that uses it. What
@@ -46,18 +47,25 @@ class Equation(NamedTuple):
     start: Scalar
     end: Scalar
     rate: Scalar
+    diagonals: Matrix | None
 
 
-def improve(equation: Equation, values: Field, options: Options, *, held: bool = False) -> Field:
+def improve(
+    equation: Equation,
+    values: Field,
+    options: Options,
+    *,
+    held: bool = False,
+    is_shifted: Bool[Array, ""] | None = None,
+) -> Field:
     """Choose the worst case for `values`, and give the Newton step for that choice.
 
     With `held`, `values` are taken as the solution and only the residual is differentiated.
+    In several factors the step is approximate, and a round `is_shifted` or not: see `splitting.py`.
     """
-    problem, axes, stencils, _, landings, latest, change, ratio, discount, start, end, rate = (
-        equation
-    )
+    problem, axes, stencils, _, landings, latest, change, ratio, discount, start, end, *_ = equation
     grid = Grid.at(axes, start, stencils)
-    fields = grid.derivatives(values, favour_noise=True)
+    fields = grid.derivatives(values, favour_noise=True, diagonals=equation.diagonals)
     # By the envelope theorem, a first derivative may hold the control.
     price = jax.lax.stop_gradient(with_outcomes(problem, fields, landings))
     chosen = grid.map(_worst_case, (problem, start, end), price)
@@ -80,7 +88,7 @@ def improve(equation: Equation, values: Field, options: Options, *, held: bool =
     for one, other in itertools.combinations(range(len(axes)), 2):
         gain += chosen.covariance[one][other] * fields.gamma[one][other]
     # Far out, a very negative rate would outgrow the step and flip the sign of the solution.
-    own = 1 + jnp.maximum(weight * (chosen.decay - rate), -0.5)
+    own = 1 + jnp.maximum(weight * (chosen.decay - equation.rate), -0.5)
     residual = latest + order * ratio * discount * change + weight * gain - own * values
     if landings is not None:
         jumps = outcomes(landings, values, problem.jumping_factor)
@@ -88,19 +96,29 @@ def improve(equation: Equation, values: Field, options: Options, *, held: bool =
         residual += weight * jnp.sum(rates * jumps.changes, axis=0)
         own += weight * jnp.maximum(rates.sum(axis=0), 0)
 
-    # The equation is divided by `own`, which spares the solve one field. In several factors, the
-    # product of one solve along each axis stands in for the Jacobian.
+    # The equation is divided by `own`, which spares the solve one field.
     share = 1 / (jax.lax.stop_gradient(own) if held else own)
     residual, systems = share * residual, []
     for stencil, motion in zip(grid.stencils, motions, strict=True):
-        is_first = stencil.axis == 0
-        rates = _couplings(stencil, *motion, options.convection)
-        scale = weight * share if is_first else weight
-        down, up = _once((scale * rates.down, scale * rates.up))
+        rows = _couplings(stencil, *motion, weight * share, options.convection)
+        rows = _once(rows) if len(axes) == 1 else rows
         lower, upper = stencil.differences(values)
-        residual += (down * lower + up * upper) * (1 if is_first else share)
-        systems.append(Rows(down, up))
-    systems, correction = _once(_constrained(equation, grid, values, systems, residual))
+        residual += rows.down * lower + rows.up * upper
+        systems.append(rows)
+    if len(axes) > 1 and not problem.model._is_known:
+        highest = zip(grid.stencils, motions, highest_variances(problem, grid, start), strict=True)
+        systems = [
+            _couplings(stencil, drift, jnp.maximum(own, most), weight * share, options.convection)
+            for stencil, (drift, own), most in highest
+        ]
+    fixed, target = _constraints(equation, grid, values, systems, residual)
+    if is_shifted is not None:
+        systems, scale = shifted(systems, is_shifted)
+        residual *= scale
+    if fixed is not None:
+        systems = jax.tree.map(lambda coupling: jnp.where(fixed, 0, coupling), systems)
+        residual = jnp.where(fixed, target - values, residual)
+    systems, correction = _once((systems, residual))
     for axis, rows in enumerate(jax.lax.stop_gradient(systems) if held else systems):
         correction = solve_tridiagonal(rows, correction, axis)
     return correction
@@ -174,10 +192,12 @@ def _contrast(one: Field, other: Field) -> Field:
     return jnp.where(size > 0, jnp.abs(one - other) / size, 1)
 
 
-def _couplings(stencil: Stencil, drift: Field, variance: Field, convection: bool) -> Rows:
-    """The rates at which a node feels its lower and its upper neighbour."""
-    down = stencil.curvatures[0] * variance - stencil.slopes[0] * drift
-    up = stencil.curvatures[1] * variance + stencil.slopes[1] * drift
+def _couplings(
+    stencil: Stencil, drift: Field, variance: Field, duration: Field, convection: bool
+) -> Rows:
+    """How much a node feels its lower and its upper neighbour over this `duration`."""
+    down = duration * (stencil.curvatures[0] * variance - stencil.slopes[0] * drift)
+    up = duration * (stencil.curvatures[1] * variance + stencil.slopes[1] * drift)
     if not convection:
         return Rows(down, up)
     # On the edge only a drift that points inwards is felt.
@@ -185,10 +205,10 @@ def _couplings(stencil: Stencil, drift: Field, variance: Field, convection: bool
     return Rows(jnp.where(inside | (drift < 0), down, 0), jnp.where(inside | (drift >= 0), up, 0))
 
 
-def _constrained(
+def _constraints(
     equation: Equation, grid: Grid, values: Field, systems: list[Rows], residual: Field
-) -> tuple[list[Rows], Field]:
-    """The linear systems, with the nodes held whose value a barrier or early exercise sets."""
+) -> tuple[Bool[Array, "..."] | None, Field | float]:
+    """The nodes whose value a barrier or early exercise sets, and that value."""
     exercise, fixed, target = equation.problem.contract.exercise, equation.on_barrier, 0.0
     if exercise is not None and exercise.dates is None:
         holder, offer = exercise.holder, exercise_value(equation.problem, grid)
@@ -199,7 +219,4 @@ def _constrained(
         # Just short of a barrier, the holder takes what there is to take.
         target = offer if fixed is None else jnp.where(fixed & (holder * offer < 0), 0, offer)
         fixed = taken if fixed is None else fixed | taken
-    if fixed is None:
-        return systems, residual
-    systems = jax.tree.map(lambda coupling: jnp.where(fixed, 0, coupling), systems)
-    return systems, jnp.where(fixed, target - values, residual)
+    return fixed, target

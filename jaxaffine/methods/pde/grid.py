@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ...core.inputs import Scalar
+from ...core.inputs import Matrix, Scalar
 from ...core.numerics import epsilon, safe_divide
 from ...models import Derivatives, Outcomes
 from .tridiagonal import shift
@@ -117,6 +117,12 @@ class Stencil(eqx.Module):
         lower, upper = self.differences(values)
         return (self.slopes[1] * upper - self.slopes[0] * lower) * (1 / self.stretch)
 
+    def secant(self, values: Field) -> tuple[Field, Field]:
+        """The slope between the two neighbours, and by how much the slopes to each differ from it."""
+        lower, upper = self.differences(values)
+        per_span = self.curvatures[0] * self.gaps[0] * (1 / self.stretch)
+        return (upper - lower) * per_span, (upper + lower) * per_span
+
     def gamma(self, values: Field, error: Field | None = None) -> Field:
         """With an `error`, as if both neighbours were higher by that."""
         lower, upper = self.differences(values)
@@ -161,11 +167,17 @@ class Grid(NamedTuple):
             velocities.append(axis.growth * grown + axis.velocity)
         return Grid(list(jnp.broadcast_arrays(*levels)), velocities, stencils)
 
-    def derivatives(self, values: Field, *, favour_noise: bool = False) -> "Fields":
+    def derivatives(
+        self, values: Field, *, favour_noise: bool = False, diagonals: Matrix | None = None
+    ) -> "Fields":
         """The price, delta and gamma at every node.
 
         `favour_noise` lifts gamma by its rounding error. Where the price is linear the control
         then takes the high variance, which lets a kink spread in one policy iteration.
+
+        A cross derivative is that of linear finite elements, which is stable however unevenly the
+        nodes lie. Its triangles lean along the rising diagonal where `diagonals` is 1, and along
+        the falling one where it is -1. Leaning with the correlation is the more accurate.
         """
         deltas = [stencil.delta(values) for stencil in self.stencils]
         gammas = {}
@@ -174,7 +186,10 @@ class Grid(NamedTuple):
             error = 4 * epsilon() * size if favour_noise else None
             gammas[own.axis, own.axis] = own.gamma(values, error)
         for one, other in itertools.combinations(self.stencils, 2):
-            cross = jnp.where(one.inside & other.inside, one.delta(deltas[other.axis]), 0)
+            slope, bend = other.secant(values)
+            cross, _ = one.secant(slope)
+            if diagonals is not None:
+                cross += diagonals[one.axis, other.axis] * one.secant(bend)[1]
             gammas[one.axis, other.axis] = gammas[other.axis, one.axis] = (
                 jax.lax.optimization_barrier(cross)
             )

@@ -64,9 +64,11 @@ def iterate(equation: Equation, options: Options) -> Field:
     """A fixed number of rounds, which can be differentiated as they stand."""
 
     def again(count: Array, values: Field) -> Field:
-        return values + improve(_anew(equation, count), values, options)
+        is_shifted = count % 2 == 1 if is_split else None
+        return values + improve(_anew(equation, count), values, options, is_shifted=is_shifted)
 
-    rounds = 2 + _is_american(equation) + 2 * options.monotone
+    is_split = len(equation.axes) > 1
+    rounds = (4 if is_split else 2 + _is_american(equation)) + 2 * options.monotone
     return jax.lax.fori_loop(0, rounds, again, _guess(equation))
 
 

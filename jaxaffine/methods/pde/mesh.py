@@ -103,7 +103,7 @@ def _mesh(outline: Outline, found: DatedKinks, cells: int) -> Mesh:
     apart = jnp.min(apart, axis=1, where=(apart > 0) & in_domain, initial=jnp.inf)
     # A kink needs the resolution of the calmest model, up to a point.
     blur = jnp.sqrt(high_deviation * jnp.maximum(low_deviation, high_deviation / 8))
-    blur = jnp.maximum(blur, spread / 100)
+    blur = jnp.maximum(blur * outline.reach.calm[outline.factor], spread / 100)
     # Kinks close together need nodes between them.
     blur = jnp.minimum(blur * jnp.where(found.jumps, 0.1, 0.5), jnp.maximum(apart, blur / 30))
     density = _Density.around(domain, outline, kinks, blur, in_domain)

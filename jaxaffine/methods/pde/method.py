@@ -31,6 +31,11 @@ from .survey import Survey, survey
 
 # By the number of factors: nodes on each axis, time steps, and the width of the domain.
 _DEFAULTS = {1: (320, 96, 5.5), 2: (80, 32, 4.5), 3: (40, 24, 4.0)}
+# Beside a stochastic variance, a price has a narrow core and long tails, and needs more nodes.
+_UNEVEN: dict[object, tuple[int, int]] = {
+    ("positive", "nonnegative"): (120, 64),
+    ("nonnegative", "positive"): (64, 120),
+}
 _MOST_BYTES = 4e9
 
 _ONCE = (
@@ -129,7 +134,7 @@ class PDE(AbstractMethod):
         if problem.size == 2 and not (problem.model._is_known or problem.has_corner):
             # A control that switches needs more steps than the coarsest grid would get.
             steps += steps // 2
-        cells = self.nodes or nodes
+        cells = self.nodes or _UNEVEN.get(tuple(problem.model.support or ()), nodes)
         cells = [cells] * problem.size if isinstance(cells, int) else cells
         if len(cells) != problem.size:
             raise ValueError(f"nodes needs one entry for each of the {problem.size} factors.")

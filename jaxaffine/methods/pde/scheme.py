@@ -14,10 +14,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...core.derivatives import with_derivative_of
 from ...core.devices import for_this_target, in_chunks, only_if, target
-from ...core.inputs import Scalar
-from ...core.numerics import frozen, safe_divide, with_tangent
+from ...core.inputs import Matrix, Scalar
+from ...core.numerics import frozen, safe_divide, safe_sqrt, with_tangent
 from ...core.stages import Packed, stage
-from ..base import Problem
+from ..base import NUDGE, Problem
 from ..timeline import Steps, Timeline
 from .equation import Equation, Options, improve
 from .fusion import as_one_kernel
@@ -33,6 +33,8 @@ from .tridiagonal import row, shift
 CPU_LANES, _FEWEST_LANES = 128, 48
 # BDF2 overshoots in its first steps, and a far calmer model would keep the overshoot.
 _DAMPING_STEPS = 4
+# From this correlation on, a cross derivative takes one diagonal alone.
+_FULL_LEAN = 0.4
 
 
 class Scheme(NamedTuple):
@@ -97,6 +99,7 @@ class Course(NamedTuple):
 
     problem: Packed
     rate: Scalar
+    diagonals: Matrix | None
     levels: _Level
     steps: _Step
 
@@ -136,7 +139,25 @@ def _prepare(scheme: Scheme) -> Course:
         exercises = steps.closes & early & (exercise.dates == steps.end[:, None]).any(axis=1)
     own = _Step(steps.start, steps.end, steps.period, steps.closes, exercises, ratios, discounts)
     levels = jax.vmap(level)(scheme.levels, scheme.paid)
-    return Course(Packed.of(problem), scheme.rate, levels, own)
+    diagonals = _diagonals(frozen(problem)) if problem.size > 1 else None
+    return Course(Packed.of(problem), scheme.rate, diagonals, levels, own)
+
+
+def _diagonals(problem: Problem) -> Matrix:
+    """Which way each pair of factors is correlated, in the middle of the set: from -1 to 1."""
+
+    def correlations(sign: Scalar) -> Matrix:
+        convex = problem.shaped_price(0.0, 1.0)
+        gamma = convex.gamma + sign * NUDGE * (1 - jnp.eye(problem.size))
+        price = dataclasses.replace(convex, gamma=gamma)
+        covariance = problem.dynamics(jnp.zeros(()), state, price).covariance
+        deviations = safe_sqrt(jnp.diagonal(covariance))
+        return safe_divide(covariance, deviations * deviations[:, None])
+
+    # A variance that starts at zero has no correlation yet.
+    state = jnp.where(problem.state == 0, NUDGE, problem.state)
+    low, high = jax.vmap(correlations)(jnp.array([-1.0, 1.0]))
+    return jnp.clip(jnp.nan_to_num(low + high) / (2 * _FULL_LEAN), -1, 1)
 
 
 def _march_direct(
@@ -292,5 +313,5 @@ def _step(
     latest = only_if(step.closes, with_events, lambda: step.discount * latest)
     fields = level.axes, level.stencils, level.on_barrier, level.landings, latest, change
     times = step.ratio, step.discount, step.start, step.end
-    values = solve(Equation(problem, *fields, *times, course.rate), step)
+    values = solve(Equation(problem, *fields, *times, course.rate, course.diagonals), step)
     return (values, values - latest), (values, latest / step.discount) if keep else None
