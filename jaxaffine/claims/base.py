@@ -115,6 +115,8 @@ class AbstractLeg(AbstractClaim):
     _is_sum: ClassVar[bool] = False
     _is_path_dependent: ClassVar[bool] = False
     _keeps_record: ClassVar[bool] = False
+    # Whether it pays on an integral over time.
+    _is_average: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod

@@ -158,6 +158,11 @@ class Contract(eqx.Module):
         return self.exercise is None and self.barrier is None
 
     @property
+    def is_continuous(self) -> bool:
+        """Whether no payoff can jump."""
+        return all(leg._is_continuous for leg in self.legs)
+
+    @property
     def is_path_dependent(self) -> bool:
         return any(leg._is_path_dependent for leg in self.legs)
 

@@ -93,6 +93,8 @@ class _OnStatistic(AbstractLeg):
 
 
 class _OnAverage(_OnStatistic):
+    _is_average: ClassVar[bool] = True
+
     @property
     def _shape(self) -> Shape:
         return self.leg._shape

@@ -18,14 +18,14 @@ def interpolate(
     at: Vector,
     *,
     points: int,
-    lasts: Sequence[ArrayLike] | None = None,
+    spans: Sequence[tuple[ArrayLike, ArrayLike]] | None = None,
 ) -> Float[Array, "..."]:
     """Interpolate over the leading axes of `values`, through `points` nodes on each.
 
-    `lasts` gives the index of the last node that counts on each axis.
+    `spans` gives the indices of the first and of the last node that count on each axis.
     """
-    lasts = lasts or [len(nodes) - 1 for nodes in axes]
-    pairs = [_stencil(nodes, lasts[axis], at[axis], points) for axis, nodes in enumerate(axes)]
+    spans = spans or [(0, len(nodes) - 1) for nodes in axes]
+    pairs = [_stencil(nodes, spans[axis], at[axis], points) for axis, nodes in enumerate(axes)]
     corner = [start for start, _ in pairs] + [jnp.int32(0)] * (values.ndim - len(axes))
     block = jax.lax.dynamic_slice(values, corner, (points,) * len(axes) + values.shape[len(axes) :])
     for _, weights in pairs:
@@ -33,9 +33,11 @@ def interpolate(
     return block
 
 
-def _stencil(nodes: Array, last: ArrayLike, x: Scalar, points: int) -> tuple[Array, Array]:
-    above = count_below(nodes, x)
-    start = jnp.clip(above - points // 2, 0, last + 1 - points).astype(jnp.int32)
+def _stencil(
+    nodes: Array, span: tuple[ArrayLike, ArrayLike], x: Scalar, points: int
+) -> tuple[Array, Array]:
+    above, (first, last) = count_below(nodes, x), span
+    start = jnp.clip(above - points // 2, first, last + 1 - points).astype(jnp.int32)
     near = jax.lax.dynamic_slice(nodes, (start,), (points,))
     own = np.eye(points, dtype=bool)
     ratios = jnp.where(own, 1, (x - near) / jnp.where(own, 1, near[:, None] - near))

@@ -16,11 +16,18 @@ from .inputs import Matrix, Scalar, Vector
 Tree = TypeVar("Tree")
 
 _REDUCTIONS = {"sum": (jax.lax.add, 0), "max": (jax.lax.max, -np.inf), "min": (jax.lax.min, np.inf)}
+# Up to this many factors, arithmetic is written out entry by entry.
+FEW = 4
 
 
 def epsilon() -> float:
     """The rounding unit of the working precision."""
     return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def power_below(limit: float) -> int:
+    """The largest power of two up to `limit`, or one. Few sizes mean few compilations."""
+    return 1 << max(int(limit).bit_length() - 1, 0)
 
 
 def positive_part(x: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -81,7 +88,7 @@ def ramp(x: Float[Array, "..."], width: ArrayLike) -> Float[Array, "..."]:
 
 def matvec(matrix: Float[Array, "rows columns"], vector: Vector) -> Float[Array, " rows"]:
     """A product that fuses with its neighbours when it is tiny, as `@` would not."""
-    if not 0 < len(vector) <= 4:
+    if not 0 < len(vector) <= FEW:
         return matrix @ vector
     return functools.reduce(jnp.add, (matrix[:, j] * vector[j] for j in range(len(vector))))
 
@@ -123,23 +130,32 @@ def at_largest(key: Float[Array, "... n"], *values: ArrayLike) -> tuple[Array, .
     return jax.lax.reduce(tuple(arrays), starts, larger, (arrays[0].ndim - 1,))
 
 
+def diagonal(matrix: Matrix) -> Vector:
+    """A diagonal that fuses with its neighbours when it is tiny, as a gather would not."""
+    size = len(matrix)
+    return jnp.stack([matrix[i, i] for i in range(size)]) if 0 < size <= FEW else matrix.diagonal()
+
+
 def cholesky(matrix: Matrix) -> Matrix:
     """The lower factor of a positive semi-definite matrix; a dependent column is zero."""
     size = len(matrix)
-    floor = 4 * size * epsilon() * jnp.diagonal(matrix)
+
+    def root(pivot: Scalar, j: Any) -> Scalar:
+        return safe_sqrt(jnp.where(pivot > 4 * size * epsilon() * matrix[j, j], pivot, 0))
 
     def eliminate(rest: Matrix, j: Any) -> tuple[Matrix, Vector]:
-        pivot = jnp.where(rest[j, j] > floor[j], rest[j, j], 0)
-        column = jnp.where(jnp.arange(size) >= j, safe_divide(rest[:, j], safe_sqrt(pivot)), 0)
+        column = jnp.where(jnp.arange(size) >= j, safe_divide(rest[:, j], root(rest[j, j], j)), 0)
         return rest - jnp.outer(column, column), column
 
-    if size > 4:
+    if size > FEW:
         return jax.lax.scan(eliminate, matrix, jnp.arange(size))[1].T
-    columns = []
-    for j in range(size):
-        matrix, column = eliminate(matrix, j)
-        columns.append(column)
-    return jnp.stack(columns, axis=1) if columns else matrix
+    lower = [[jnp.zeros((), matrix.dtype)] * size for _ in range(size)]
+    for i, j in zip(*np.tril_indices(size), strict=True):
+        rest = functools.reduce(
+            jnp.subtract, map(jnp.multiply, lower[i][:j], lower[j]), matrix[i, j]
+        )
+        lower[i][j] = root(rest, j) if i == j else safe_divide(rest, lower[j][j])
+    return jnp.array(lower) if size else matrix
 
 
 def invert_lower(root: Matrix) -> Matrix:

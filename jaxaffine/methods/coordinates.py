@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.inputs import Vector
-from ..core.numerics import frozen, safe_divide, safe_sqrt
+from ..core.numerics import FEW, frozen, safe_divide, safe_sqrt
 from .base import Problem
 
 
@@ -33,6 +33,21 @@ class Coordinates(eqx.Module):
 
     def factor(self, index: int) -> "Coordinates":
         return Coordinates((self.flags[0][index], self.flags[1][index]))
+
+    def each(self, function: Callable[..., Any], *vectors: Vector) -> Any:
+        """`function(coordinates, *vectors)`, for one that works entry by entry.
+
+        A few unlike factors are taken one at a time. Each then skips the branches of the others,
+        and a batch of paths vectorises, which it does not over a short last axis.
+        """
+        size = len(vectors[0])
+        are_alike = (
+            isinstance(self.flags[0], tuple) and len(set(zip(*self.flags, strict=True))) == 1
+        )
+        if are_alike or not 1 < size <= FEW:
+            return function(self, *vectors)
+        each = [function(self.factor(i), *(vector[i] for vector in vectors)) for i in range(size)]
+        return jax.tree.map(lambda *own: jnp.stack(own), *each)
 
     def of(self, level: Float[Array, "..."]) -> Float[Array, "..."]:
         return choose(self.nonnegative, lambda: safe_sqrt(level), self.logged(level))

@@ -8,13 +8,22 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..core.inputs import Scalar, Vector, as_array
-from ..core.numerics import epsilon, frozen, reduce_together, safe_divide, safe_sqrt
+from ..core.numerics import (
+    epsilon,
+    frozen,
+    matvec,
+    reduce_together,
+    safe_divide,
+    safe_sqrt,
+    sum_rows,
+)
 from ..core.stages import stage
 from ..uncertainty import at
 from .base import Problem
 from .coordinates import Coordinates
 
 _STEPS = 12
+_MOST_COUPLED = 3
 # A ratio of variances. No round ratio of volatilities is near it, since the scheme changes there.
 _WIDE = 5.3
 
@@ -61,8 +70,12 @@ def _reach(problem: Problem, coordinates: Coordinates, width: Scalar) -> Reach:
     # Where to read a variance that depends on the state. Factors seldom stray all at once.
     flank = width / 2 if size == 1 else width / 4.5
 
-    def push(time: Scalar, center: Vector, own: Vector) -> tuple[Array, Array]:
-        """One factor's velocity, the rate and the hazard, each with its slope in that factor."""
+    # Only a grid needs to know how far one factor drags another along.
+    is_coupled = 1 < size <= _MOST_COUPLED and not problem.model._is_lognormal
+
+    def push(time: Scalar, center: Vector, own: Vector) -> tuple[Array, Array, Vector | None]:
+        """One factor's velocity, the rate and the hazard, each with its slope in that factor,
+        and the velocity's slopes in the others."""
 
         def motion(logged: Vector) -> Array:
             state = coordinates.unlogged(logged)
@@ -70,8 +83,14 @@ def _reach(problem: Problem, coordinates: Coordinates, width: Scalar) -> Reach:
             velocity = jnp.abs(own) @ (chosen.drift / coordinates.unit(state))
             return jnp.stack([velocity, chosen.rate, chosen.hazard])
 
-        value, slope = jax.jvp(motion, (center,), (jnp.abs(own),))
-        return value, jnp.nan_to_num(slope, posinf=0, neginf=0)
+        def along(direction: Vector) -> tuple[Array, Array]:
+            value, slope = jax.jvp(motion, (center,), (direction,))
+            return value, jnp.nan_to_num(slope, posinf=0, neginf=0)
+
+        if not is_coupled:
+            return *along(jnp.abs(own)), None
+        value, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(size))
+        return value, sum_rows(jnp.abs(own)[:, None] * slopes), slopes[:, 0] * (own == 0)
 
     def variance(time: Scalar, state: Vector, curvature: Scalar) -> Vector:
         chosen = problem.dynamics(time, state, problem.shaped_price(0.0, curvature))
@@ -79,11 +98,16 @@ def _reach(problem: Problem, coordinates: Coordinates, width: Scalar) -> Reach:
         return jnp.nan_to_num(jnp.diagonal(chosen.covariance) * scale**2, posinf=0)
 
     def advance(carry: tuple[Array, ...], time: Scalar) -> tuple[tuple[Array, ...], Array]:
-        centers, variances, tilt = carry
+        centers, variances, dragged, tilt = carry
         pushes = jax.vmap(jax.vmap(push, (None, None, 0)), (None, 0, 0))
-        value, slope = pushes(time, centers, sides[..., None] * jnp.eye(size))
+        value, slope, drags = pushes(time, centers, sides[..., None] * jnp.eye(size))
         # An exponential step, since mean reversion may be fast and the maturity long.
-        centers += step * _growth_factor(jnp.minimum(slope[..., 0] * step, 3)) * value[..., 0]
+        durations = step * _growth_factor(jnp.minimum(slope[..., 0] * step, 3))
+        moves = durations * value[..., 0]
+        if drags is not None:
+            # The others move during the step, of which a fast factor remembers only the end.
+            moves += durations * (1 - durations / (2 * step)) * jax.vmap(matvec)(drags, moves)
+        centers += moves
         levels = coordinates.unlogged(centers)
         middle = coordinates.of(levels)
         flanks = coordinates.level(middle + sides * flank * safe_sqrt(variances[2]))
@@ -94,16 +118,25 @@ def _reach(problem: Problem, coordinates: Coordinates, width: Scalar) -> Reach:
         growth = slope[..., 0].max(axis=0) * step * jnp.where(coordinates.nonnegative, 0.5, 1)
         growth = jnp.minimum(growth, 3)
         variances = variances * jnp.exp(2 * growth) + rates * step * _growth_factor(2 * growth)
+        totals = variances
+        if drags is not None:
+            # As if all noises were perfectly correlated, so deviations add up.
+            units = coordinates.stretch(levels[1]) / coordinates.unit(levels[1])
+            others = units * (safe_sqrt(variances[1]) + dragged)
+            pace = safe_divide(matvec(jnp.abs(drags).max(axis=0), others), units)
+            dragged = dragged * jnp.exp(growth) + pace * step * _growth_factor(growth)
+            totals = (safe_sqrt(variances) + dragged) ** 2
         # Discounting moves the weight of the price towards low rates.
         pull = variances[1] * (slope[..., 1] + slope[..., 2]).mean(axis=0)
         tilt = tilt * jnp.exp(growth) - pull * step * _growth_factor(growth)
         # One table, since a scan compiles two kernels for each array that it returns.
         extras = jnp.broadcast_to(jnp.stack([value[..., 1].mean(), wide])[:, None], (2, size))
-        return (centers, variances, tilt), jnp.concatenate([middle, variances, tilt[None], extras])
+        row = jnp.concatenate([middle, totals, tilt[None], extras])
+        return (centers, variances, dragged, tilt), row
 
     start = jnp.stack([problem.state] * 2)
     times = step * np.arange(_STEPS + 1, dtype=step.dtype)
-    carry = coordinates.logged(start), jnp.zeros((3, size)), jnp.zeros(size)
+    carry = coordinates.logged(start), jnp.zeros((3, size)), jnp.zeros(size), jnp.zeros(size)
     _, table = jax.lax.scan(advance, carry, times[1:] - step / 2)
     first = jnp.pad(coordinates.of(start), ((0, 6), (0, 0)))
     table = jnp.concatenate([first[None], table])

@@ -16,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..core.compiler import WIDEST_VECTORS
 from ..core.devices import target
+from ..core.numerics import power_below
 from ..core.programs import Program, all_equations, trace
 from ..core.stages import is_stage
 from ..methods.pde.scheme import CPU_LANES, march
@@ -86,10 +87,10 @@ class Runner:
         if width is None:
             width = _width(kernel)
             if on_cpu:
-                width = min(width, _power_of_two(share / (len(devices) * self.threads)))
+                width = min(width, power_below(share / (len(devices) * self.threads)))
         width = min(width, math.ceil(share / len(devices)))
         blocks = max(_FEWEST_BLOCKS, 8 * self.threads)
-        chunks = min(_MOST_CHUNKS, _power_of_two(share / (len(devices) * width * blocks)))
+        chunks = min(_MOST_CHUNKS, power_below(share / (len(devices) * width * blocks)))
         self._shape = len(devices) * chunks, width
         self.block = math.prod(self._shape)
         self._points, self._x64 = points, bool(jax.enable_x64.value)
@@ -142,23 +143,18 @@ def _width(kernel: Kernel) -> int:
     point_bytes = _LIVE_ARRAYS * max(sizes, default=1) or 1
     if not device.is_cpu:
         # A second block is on its way meanwhile.
-        return min(_power_of_two(device.fits(2 * point_bytes)), _MOST_POINTS_AT_ONCE)
+        return min(power_below(device.fits(2 * point_bytes)), _MOST_POINTS_AT_ONCE)
     narrowest, widest = _CPU_WIDTHS
     if any(is_stage(each, march) for each in equations):
         narrowest = CPU_LANES // 2
     # Where even one point overflows the cache, a few together still share their random numbers.
-    narrowest = min(narrowest, _power_of_two(device.fits(point_bytes)))
-    return min(max(_power_of_two(_CACHE_BYTES / point_bytes), narrowest), widest)
+    narrowest = min(narrowest, power_below(device.fits(point_bytes)))
+    return min(max(power_below(_CACHE_BYTES / point_bytes), narrowest), widest)
 
 
 def _shape(leaf: Any, batch: tuple[int, ...] = ()) -> jax.ShapeDtypeStruct:
     dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
     return jax.ShapeDtypeStruct((*batch, *leaf.shape), dtype)
-
-
-def _power_of_two(limit: float) -> int:
-    """The largest not above `limit`, or one. Few distinct sizes mean few compilations."""
-    return 2 ** max(int(limit).bit_length() - 1, 0)
 
 
 def _cores() -> int:

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array
 
 from ...core.devices import map_in_memory, target
 from ...core.inputs import Scalar, Vector, as_choice, as_count
-from ...core.numerics import frozen
+from ...core.numerics import frozen, power_below, safe_divide
+from ...core.status import Check, Status, require
 from ...models import Derivatives
 from ..base import AbstractMethod, Estimate, Problem
 from ..coordinates import coordinates_of
@@ -20,21 +21,26 @@ from ..pde import PDE
 from ..pde.surface import Surface
 from ..reach import find_reach
 from ..timeline import event_dates
+from .halving import MOST_HALVINGS, Halving, halvings_needed, has_exact_steps
 from .learning import LearnedControl, Network, learn
 from .paths import Control, Memories, Simulation
-from .scramble import Scramble, even_timeline, path_bytes, power_below
+from .scramble import Scramble, even_timeline, path_bytes
 from .sobol import MOST_POINTS
 
 _LEAST_SCRAMBLES = 16
+# Lognormal paths hardly move when the steps are doubled, so these few show the bias.
+_FEW_SCRAMBLES = 4
+# The largest bias of the time step, as a share of what a path is paid.
+_MOST_BIAS = 0.05
 
 
 class MonteCarlo(AbstractMethod):
     """Simulation under the worst-case control, on scrambled Sobol points with a Brownian bridge.
 
-    The result is the value of one admissible control, so up to its standard error it lies inside
-    the true bounds. That error comes from independent scrambles. It leaves out the bias of a finite
-    number of `steps`, which is nil for lognormal factors at a corner; double `steps` to gauge it.
-    Memory does not grow with `paths`.
+    The result is the value of one admissible control, so up to its error it lies inside the true
+    bounds. That is the standard error of independent scrambles, together with the bias of the time
+    step, which a second run with half the `steps` measures. By default there are more steps where
+    the model reverts fast, jumps often or has a wild variance. Memory does not grow with `paths`.
 
     `control` says where the worst case comes from. By default it is the corner of the set if the
     claim's shape settles it, else the "grid" in up to two factors, else a network that is
@@ -106,8 +112,11 @@ class MonteCarlo(AbstractMethod):
             coordinates_of(problem),
             even_timeline(problem, self._steps(problem, steps)),
         )
-        spread = find_reach(problem, coordinates, 2.0).spread
-        return Simulation(problem, coordinates, timeline, spread)
+        reach = find_reach(problem, coordinates, 2.0)
+        # In the root of a factor, noise is half as large beside the level.
+        noise = 4 * safe_divide(reach.deviations[1, 1] ** 2, reach.times[1])
+        dispersion = safe_divide(noise, jnp.mean(reach.centers[:, 0] ** 2, axis=0))
+        return Simulation(problem, coordinates, timeline, reach.spread, dispersion)
 
     def _learned(self, problem: Problem, **settings: Any) -> Network:
         simulation = frozen(self._simulation(problem, steps=16))
@@ -131,23 +140,62 @@ class MonteCarlo(AbstractMethod):
         return Partial(_on_grid, problem, source._surface(problem))
 
     def _estimate(self, problem: Problem, order: int) -> Estimate:
-        simulation = self._simulation(problem)
-        control, state = self._control(simulation), problem.state
         assert problem.key is not None
-        paths = self._paths(problem)
+        paths, steps, is_exact = (
+            self._paths(problem),
+            self._steps(problem),
+            has_exact_steps(problem),
+        )
+        simulation = self._simulation(problem, steps if is_exact else math.ceil(steps / 2))
+        control, state = self._control(simulation), problem.state
         points = min(power_below(paths // _LEAST_SCRAMBLES), MOST_POINTS)
-        keys = jax.random.split(jax.random.fold_in(problem.key, 0), math.ceil(paths / points))
+        count = math.ceil(paths / points)
+        keys = jax.random.split(jax.random.fold_in(problem.key, 0), count)
 
-        def sample(key: PRNGKeyArray) -> Derivatives:
-            return Scramble(frozen(simulation), control, key, points).price(problem, order)
+        is_plain = problem.model._is_lognormal and problem.model._jumps is None
+        most = 1 if self.steps or is_plain else MOST_HALVINGS
+        halvings = 0 if is_exact else 1 if most == 1 else halvings_needed(simulation)
+        repeated = 0 if is_exact else _FEW_SCRAMBLES if is_plain else count
 
-        size = points * path_bytes(problem, simulation.timeline.total)
-        samples = _map_over(self.devices, sample, keys, size)
-        price = jax.tree.map(lambda sample: sample.mean(axis=0), samples)
-        error = jax.tree.map(lambda s: s.std(axis=0, ddof=1) / len(s) ** 0.5, frozen(samples))
+        def sample(index: Array) -> tuple[Derivatives, Scalar]:
+            halving = None if is_exact else Halving(halvings - index // count, most)
+            scramble = Scramble(frozen(simulation), control, keys[index % count], points, halving)
+            return scramble.price(problem, order)
+
+        size = points * path_bytes(problem, steps)
+        samples, sizes = _map_over(self.devices, sample, jnp.arange(count + repeated), size)
+        price = jax.tree.map(lambda sample: sample[:count].mean(axis=0), samples)
+        samples, checks = frozen(samples), simulation.checks(halvings)
+        error = jax.tree.map(lambda sample: _standard_error(sample[:count]), samples)
+        if repeated:
+            # A bias of second order is a third of the gap. Any other may be all of it.
+            share = 1 / 3 if is_plain else 1
+            gaps = jax.tree.map(lambda own: share * (own[count:] - own[:repeated]), samples)
+            error = jax.tree.map(lambda own, gap: jnp.hypot(own, _beyond_noise(gap)), error, gaps)
+            checks.append(_bias_check(gaps.value, frozen(sizes).mean()))
         memories = tuple(leg._memory(problem.native(state)) for leg in problem.contract.legs)
         jumps = control(*frozen((jnp.zeros(()), state, memories))).jumps
-        return Estimate(dataclasses.replace(price, jumps=jumps), error, simulation.checks())
+        return Estimate(dataclasses.replace(price, jumps=jumps), error, checks)
+
+
+def _standard_error(samples: Array) -> Array:
+    return samples.std(axis=0, ddof=1) / len(samples) ** 0.5
+
+
+def _beyond_noise(samples: Array) -> Array:
+    """The size of the mean, without what sampling adds to its square."""
+    return jnp.sqrt(jnp.maximum(samples.mean(axis=0) ** 2 - _standard_error(samples) ** 2, 0))
+
+
+def _bias_check(gaps: Array, size: Scalar) -> Check:
+    bias = jnp.abs(gaps.mean())
+    return require(
+        ~(bias - 4 * _standard_error(gaps) > _MOST_BIAS * size),
+        "The time steps are too long for this model; raise steps in MonteCarlo(...).",
+        bias,
+        status=Status.NOT_CONVERGED,
+        detail="They bias the value by about {:.2g}.",
+    )
 
 
 def _held(corner: Derivatives, *_: Any) -> Derivatives:
@@ -163,20 +211,20 @@ def _on_grid(
 
 def _map_over(
     devices: tuple[Any, ...] | None,
-    function: Callable[[PRNGKeyArray], Any],
-    keys: PRNGKeyArray,
+    function: Callable[[Array], Any],
+    indices: Array,
     size: int,
 ) -> Any:
-    """`function` of each key, which takes `size` bytes, with the keys shared among the devices."""
+    """`function` of each index, which takes `size` bytes, shared among the devices."""
     if devices is None:
-        return map_in_memory(function, keys, size)
+        return map_in_memory(function, indices, size)
 
-    def share(own: PRNGKeyArray) -> Any:
+    def share(own: Array) -> Any:
         return jax.lax.all_gather(map_in_memory(function, own, size), "paths", tiled=True)
 
     mesh, spec = jax.sharding.Mesh(devices, ("paths",)), jax.sharding.PartitionSpec
     spread = jax.shard_map(
         share, mesh=mesh, in_specs=spec("paths"), out_specs=spec(), check_vma=False
     )
-    padded = np.arange(math.ceil(len(keys) / len(devices)) * len(devices)) % len(keys)
-    return jax.tree.map(lambda samples: samples[: len(keys)], spread(keys[padded]))
+    padded = np.arange(math.ceil(len(indices) / len(devices)) * len(devices)) % len(indices)
+    return jax.tree.map(lambda samples: samples[: len(indices)], spread(indices[padded]))

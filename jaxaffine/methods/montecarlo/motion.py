@@ -8,8 +8,9 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
+from ...core.elementary import log
 from ...core.inputs import Matrix, Scalar, Vector
-from ...core.numerics import cholesky, frozen, matvec, safe_divide, safe_sqrt, sum_rows
+from ...core.numerics import cholesky, diagonal, frozen, matvec, safe_divide, safe_sqrt, sum_rows
 from ...models import Derivatives, Dynamics
 from ..base import BINS, Problem
 from ..coordinates import Coordinates, choose
@@ -47,17 +48,12 @@ def move(
     order in the drift otherwise."""
 
     def look(state: Vector) -> tuple[Dynamics, Vector, Vector, Vector]:
-        chosen, unit = problem.dynamics(time, state, price), coordinates.unit(state)
-        scale = chosen.scale / unit
-        variance = jnp.diagonal(chosen.covariance) * scale**2
-        convexity = choose(coordinates.positive, lambda: variance / 2, jnp.zeros_like(variance))
-        return chosen, chosen.drift / unit - convexity, scale, variance
+        chosen = problem.dynamics(time, state, price)
+        own = state, chosen.drift, chosen.scale, diagonal(chosen.covariance)
+        return chosen, *coordinates.each(_in_logs, *own)
 
     def shifted(state: Vector, change: Vector) -> Vector:
-        moved = choose(
-            coordinates.positive, lambda: state * coordinates.unlogged(change), state + change
-        )
-        return choose(coordinates.nonnegative, lambda: jnp.where(moved < 0, 0, moved), moved)
+        return coordinates.each(_shifted, state, change)
 
     exact = problem.model._is_lognormal
     early, velocity, scale, variance = look(state)
@@ -73,19 +69,39 @@ def move(
         stations = (state, early), (after, early)
         return Motion(after, noise, variance, likelihood, stations)
     before = shifted(state, velocity * length / 2)
-    after = choose(
-        coordinates.nonnegative,
-        lambda: _kept_positive(before, variance, noise),
-        shifted(before, noise),
-    )
+    after = coordinates.each(_after_noise, before, variance, noise)
     if (follows := _stochastic_variances(problem, coordinates)) is not None:
         covariance = early.covariance * jnp.outer(scale, scale) * length
         noise, variance = _with_its_variance(follows, covariance, noise, before, after)
-        after = jnp.where(follows.any(axis=1), shifted(before, noise), after)
+        after = coordinates.each(_unless_root, before, noise, after)
     after, likelihood = _jump(problem, early, after, length, uniforms, weighted)
     late, velocity, _, _ = look(after)
     stations = (before, early), (after, late)
     return Motion(shifted(after, velocity * length / 2), noise, variance, likelihood, stations)
+
+
+def _in_logs(
+    own: Coordinates, state: Array, drift: Array, scale: Array, variance: Array
+) -> tuple[Array, Array, Array]:
+    """The velocity, the scale of the noise and the variance, in logs for a positive factor."""
+    unit = own.unit(state)
+    scale = scale / unit
+    variance = variance * scale**2
+    return choose(own.positive, lambda: drift / unit - variance / 2, drift), scale, variance
+
+
+def _shifted(own: Coordinates, state: Array, change: Array) -> Array:
+    moved = choose(own.positive, lambda: state * own.unlogged(change), state + change)
+    return choose(own.nonnegative, lambda: jnp.where(moved < 0, 0, moved), moved)
+
+
+def _after_noise(own: Coordinates, state: Array, variance: Array, noise: Array) -> Array:
+    plain = _shifted(own, state, noise)
+    return choose(own.nonnegative, lambda: _kept_positive(state, variance, noise), plain)
+
+
+def _unless_root(own: Coordinates, state: Array, noise: Array, kept: Array) -> Array:
+    return choose(own.nonnegative, lambda: kept, _shifted(own, state, noise))
 
 
 def _stochastic_variances(
@@ -123,7 +139,7 @@ def _with_its_variance(
     which near zero is far from normal. The rest has the mean of the variances at both ends.
     Andersen, "Efficient simulation of the Heston stochastic volatility model".
     """
-    variance = jnp.diagonal(covariance)
+    variance = diagonal(covariance)
 
     def of_variance(values: Array) -> Vector:
         return sum_rows(jnp.where(follows, values, 0).T)
@@ -148,7 +164,7 @@ def _kept_positive(mean: Vector, variance: Vector, noise: Vector) -> Vector:
     square = (1 + safe_divide(noise, mean) * jnp.sqrt(damping)) ** 2 / (1 + (2 - rest) * damping)
     alive = 2 / (jnp.clip(ratio, 1, 1e12) + 1)
     tail = ndtr(-safe_divide(noise, safe_sqrt(variance)))
-    exponential = jnp.maximum(jnp.log(alive / jnp.maximum(tail, 1e-30)), 0) / alive
+    exponential = jnp.maximum(log(alive / jnp.maximum(tail, 1e-30)), 0) / alive
     return mean * jnp.where(far, square, exponential)
 
 

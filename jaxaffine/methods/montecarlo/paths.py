@@ -52,6 +52,8 @@ class Simulation(NamedTuple):
     coordinates: Coordinates
     timeline: Timeline
     spread: Vector
+    # Each factor's variance a year, over the square of its mean level.
+    dispersion: Vector
     # Whether rare jumps are drawn more often, and weighted to make up for it.
     weighted: bool = True
 
@@ -63,12 +65,37 @@ class Simulation(NamedTuple):
         record: Callable[[Walker, Motion], Any] = lambda walker, motion: None,
     ) -> tuple[Walker, Any]:
         """The paths at their end, and `record` of each step's start and motion."""
-        problem, steps, paths = self.problem, self.timeline.steps(), normals.shape[-1]
-        contract = problem.contract
+        steps, first = self.timeline.steps(), self.start(normals.shape[-1])
+        walker, kept = self.advance(control, first, steps, normals, key, record)
+        return self.finish(walker, steps.end[-1]), kept
+
+    def start(self, paths: int) -> Walker:
+        problem = self.problem
+        native = problem.native(problem.state)
+        memories = tuple(leg._memory(native) for leg in problem.contract.legs)
+        first = Walker(problem.state, memories, jnp.ones(()), jnp.zeros(()))
+        return jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, paths)), first)
+
+    def finish(self, walker: Walker, maturity: Scalar) -> Walker:
+        """A single payment is made here, which spares each step a branch."""
+        if len(self.problem.contract.dates) > 1:
+            return walker
+        return _each(lambda path: self._paid(maturity, path, None))(walker)
+
+    def advance(
+        self,
+        control: Control,
+        walker: Walker,
+        steps: Steps,
+        normals: Float[Array, "steps factors paths"],
+        key: PRNGKeyArray,
+        record: Callable[[Walker, Motion], Any] = lambda walker, motion: None,
+    ) -> tuple[Walker, Any]:
+        problem, paths, contract = self.problem, normals.shape[-1], self.problem.contract
         draws = (problem.model._jumps is not None) * (1 + MOST_JUMPS)
         draws += contract.is_path_dependent * problem.size
 
-        def advance(walker: Walker, inputs: tuple) -> tuple[Walker, Any]:
+        def one_step(walker: Walker, inputs: tuple) -> tuple[Walker, Any]:
             step, own, key = inputs
             uniforms = jax.random.uniform(key, (draws, paths), jnp.float32, minval=1e-9)
             start = walker, own.astype(float), uniforms.astype(float)
@@ -92,37 +119,39 @@ class Simulation(NamedTuple):
                 moved = jax.lax.cond(step.closes, _each(pay), lambda path, *_: path, moved, *start)
             return moved, kept
 
-        native = problem.native(problem.state)
-        memories = tuple(leg._memory(native) for leg in contract.legs)
-        first = Walker(problem.state, memories, jnp.ones(()), jnp.zeros(()))
-        first = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, paths)), first)
-        inputs = steps, normals, jax.random.split(key, len(normals))
-        walker, kept = jax.lax.scan(advance, first, inputs)
-        if len(contract.dates) == 1:
-            walker = _each(lambda path: self._paid(steps.end[-1], path, None))(walker)
-        return walker, kept
+        return jax.lax.scan(one_step, walker, (steps, normals, jax.random.split(key, len(normals))))
 
-    def checks(self) -> list[Check]:
-        """That the steps are short enough for the model."""
-        problem, timeline = frozen((self.problem, self.timeline))
-        steps = timeline.steps()
-        longest, status = jnp.max(steps.end - steps.start), Status.NOT_CONVERGED
-        checks, detail = [], "A step covers {:.3g} of them."
+    def step_loads(self) -> tuple[Scalar, Scalar, Scalar]:
+        """What the longest step covers: times of mean reversion, jumps, and the variance of a
+        square-root factor beside others, over its level squared."""
+        problem, steps, zero = self.problem, self.timeline.steps(), jnp.zeros(())
+        longest, reversion, intensity, dispersion = jnp.max(steps.end - steps.start), *[zero] * 3
         if not problem.model._is_lognormal:
 
             def drift(state: Vector, side: Scalar) -> Vector:
-                return problem.dynamics(jnp.zeros(()), state, problem.shaped_price(side, 0.0)).drift
+                return problem.dynamics(zero, state, problem.shaped_price(side, 0.0)).drift
 
             slopes = jax.vmap(jax.jacfwd(drift), (None, 0))(problem.state, jnp.array([-1.0, 1.0]))
-            pace = longest * jnp.abs(jnp.diagonal(slopes, axis1=1, axis2=2)).max()
-            message = "The steps are longer than the time of mean reversion; raise steps."
-            checks.append(require(~(pace > 1), message, pace, status=status, detail=detail))
+            reversion = jnp.abs(jnp.diagonal(slopes, axis1=1, axis2=2)).max()
+            if problem.size > 1:
+                dispersion = jnp.max(self.dispersion, where=self.coordinates.nonnegative, initial=0)
         if (jumps := problem.model._jumps) is not None:
-            count = (
-                longest * jax.vmap(lambda time: at(jumps.intensity, time).high)(steps.start).max()
-            )
+            intensity = jax.vmap(lambda time: at(jumps.intensity, time).high)(steps.start).max()
+        return longest * reversion, longest * intensity, longest * dispersion
+
+    def checks(self, halvings: Array | int = 0) -> list[Check]:
+        """That the steps are short enough for the model, once halved so many times."""
+        reversions, jumps, _ = (load / 2**halvings for load in frozen(self).step_loads())
+        model, checks = self.problem.model, []
+        refuse = functools.partial(
+            require, status=Status.NOT_CONVERGED, detail="A step covers {:.3g} of them."
+        )
+        if not model._is_lognormal:
+            message = "The steps are longer than the time of mean reversion; raise steps."
+            checks.append(refuse(~(reversions > 1), message, reversions))
+        if model._jumps is not None:
             message = "The steps are too long for so many jumps; raise steps."
-            checks.append(require(count <= 0.5, message, count, status=status, detail=detail))
+            checks.append(refuse(jumps <= 0.5, message, jumps))
         return checks
 
     def _walk(

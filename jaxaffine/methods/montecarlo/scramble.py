@@ -1,7 +1,6 @@
 """The mean over one set of Sobol points, and its derivatives."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,10 +11,11 @@ from jaxtyping import Array, PRNGKeyArray
 from ...core.derivatives import with_derivative_of
 from ...core.devices import target
 from ...core.inputs import Scalar, Vector
-from ...core.numerics import differentiable_once, frozen, safe_divide, with_tangent
+from ...core.numerics import differentiable_once, frozen, power_below, safe_divide, with_tangent
 from ...models import Derivatives
 from ..base import Problem
 from ..timeline import Timeline, event_dates, make_timeline
+from .halving import Halving
 from .paths import Control, Simulation
 from .sobol import sobol_normals
 
@@ -31,6 +31,13 @@ _ONCE = (
 )
 
 
+class Mean(NamedTuple):
+    """Of what the paths are paid, and of its absolute value."""
+
+    value: Scalar
+    size: Scalar
+
+
 class Scramble(NamedTuple):
     """One independent set of `points`. Derivatives flow only through the problem that it prices."""
 
@@ -38,44 +45,56 @@ class Scramble(NamedTuple):
     control: Control
     key: PRNGKeyArray
     points: int
+    halving: Halving | None
 
-    def price(self, problem: Problem, order: int) -> Derivatives:
+    def price(self, problem: Problem, order: int) -> tuple[Derivatives, Scalar]:
+        """The price, and the `size` of what a path is paid."""
         state = problem.state
-        gamma = jnp.zeros(state.shape * 2)
+        delta, gamma = jnp.zeros_like(state), jnp.zeros(state.shape * 2)
         if order == 0:
-            return Derivatives(self.mean(problem, state), jnp.zeros_like(state), gamma)
-        value, delta = with_derivative_of(Scramble.moving, Scramble.fixed, self, problem)
+            mean = self.mean(problem, state)
+        else:
+            mean, delta = with_derivative_of(Scramble.moving, Scramble.fixed, self, problem)
         if order > 1:
             gamma = self.difference(lambda moved: self.pathwise(problem, moved)[1], state)
-        return Derivatives(value, delta, (gamma + gamma.T) / 2)
+        return Derivatives(mean.value, delta, (gamma + gamma.T) / 2), mean.size
 
-    def fixed(self, problem: Problem) -> tuple[Scalar, Vector]:
+    def fixed(self, problem: Problem) -> tuple[Mean, Vector]:
         return self.pathwise(*frozen((problem, problem.state)))
 
-    def moving(self, problem: Problem) -> tuple[Scalar, Vector]:
+    def moving(self, problem: Problem) -> tuple[Mean, Vector]:
         """`fixed`, with the derivatives of the value and of delta."""
-        (value, delta), mean = self.fixed(problem), functools.partial(self.mean, problem)
+
+        def value(state: Vector) -> Scalar:
+            return self.mean(problem, state).value
+
+        mean, delta = self.fixed(problem)
         # Differences in the state move the control too, as a second derivative must.
-        slope = self.difference(mean, problem.state)
-        return with_tangent(value, mean(problem.state)), with_tangent(delta, slope)
+        delta = with_tangent(delta, self.difference(value, problem.state))
+        return mean._replace(value=with_tangent(mean.value, value(problem.state))), delta
 
-    def pathwise(self, problem: Problem, state: Vector) -> tuple[Scalar, Vector]:
+    def pathwise(self, problem: Problem, state: Vector) -> tuple[Mean, Vector]:
+        def value(moved: Vector) -> tuple[Scalar, Mean]:
+            mean = self.mean(problem, moved)
+            return mean.value, mean
+
         slope = jax.jacfwd if problem.size <= 2 else jax.grad
-        return slope(lambda moved: (self.mean(problem, moved),) * 2, has_aux=True)(state)[::-1]
+        return slope(value, has_aux=True)(state)[::-1]
 
-    def mean(self, problem: Problem, state: Vector) -> Scalar:
+    def mean(self, problem: Problem, state: Vector) -> Mean:
         problem = differentiable_once(dataclasses.replace(problem, state=state), _ONCE)
         timeline = even_timeline(problem, self.simulation.timeline.total)
-        value = self.later(problem, timeline) + problem.due_today(problem.state)
+        value, size = self.later(problem, timeline)
+        value += problem.due_today(problem.state)
         for index, leg in enumerate(problem.contract.legs):
             if leg._is_path_dependent and len(leg._dates) > 1:
                 arguments = timeline.lags(leg._dates), index, *frozen((self, problem))
                 value += with_derivative_of(_put_off, lambda *_: jnp.zeros(()), *arguments)
-        return jnp.where(problem.is_knocked_out(problem.state), 0, value)
+        return Mean(jnp.where(problem.is_knocked_out(problem.state), 0, value), size)
 
-    def later(self, problem: Problem, timeline: Timeline) -> Scalar:
+    def later(self, problem: Problem, timeline: Timeline) -> Mean:
         """The mean of what is paid after today."""
-        steps, device = timeline.total, target()
+        steps, device = timeline.total * (1 if self.halving is None else 2), target()
         simulation = self.simulation._replace(problem=problem, timeline=timeline)
         # On a CPU, in chunks that stay in the cache.
         most = max(_CACHED_NORMALS // (steps * problem.size), _LEAST_CHUNK)
@@ -83,13 +102,18 @@ class Scramble(NamedTuple):
         paths = min(self.points, power_below(most))
 
         @jax.checkpoint
-        def add(total: Scalar, chunk: Array) -> tuple[Scalar, None]:
+        def add(total: Mean, chunk: Array) -> tuple[Mean, None]:
             normals = sobol_normals(self.key, chunk, steps, problem.size, paths, self.points)
-            walker, _ = simulation.run(self.control, normals, jax.random.fold_in(self.key, chunk))
-            return total + walker.value.sum(), None
+            inputs = self.control, normals, jax.random.fold_in(self.key, chunk)
+            if self.halving is None:
+                paid = simulation.run(*inputs)[0].value
+            else:
+                paid = self.halving.run(simulation, *inputs).value
+            return Mean(total.value + paid.sum(), total.size + jnp.abs(frozen(paid)).sum()), None
 
-        total, _ = jax.lax.scan(add, jnp.zeros(()), jnp.arange(self.points // paths))
-        return total / self.points
+        zero = jnp.zeros(())
+        total, _ = jax.lax.scan(add, Mean(zero, zero), jnp.arange(self.points // paths))
+        return Mean(total.value / self.points, total.size / self.points)
 
     def difference(self, function: Callable[[Vector], Array], state: Vector) -> Array:
         down, up = _bumps(self.simulation)
@@ -115,7 +139,7 @@ def _put_off(lags: Array, index: int, scramble: Scramble, problem: Problem) -> S
     alone = dataclasses.replace(problem, contract=contract)
     events = jnp.concatenate([moved, frozen(event_dates(alone))])
     steps = max(scramble.simulation.timeline.total, len(events))
-    value = scramble.later(alone, make_timeline(events, steps, 1, power=1.0))
+    value = scramble.later(alone, make_timeline(events, steps, 1, power=1.0)).value
     return value - frozen(value)
 
 
@@ -130,7 +154,7 @@ def path_bytes(problem: Problem, steps: int) -> int:
 
 def _bumps(simulation: Simulation) -> tuple[Vector, Vector]:
     """How far a difference may move each factor down, and up."""
-    problem, own, _, spread, _ = frozen(simulation)
+    problem, own, _, spread, *_ = frozen(simulation)
     state = problem.state
     spread = jnp.where(own.positive, jnp.minimum(spread, 1), spread)
     up = own.level(own.of(state) + 0.05 * spread) - state
@@ -139,7 +163,3 @@ def _bumps(simulation: Simulation) -> tuple[Vector, Vector]:
             if level is not None:
                 up = up.at[barrier.asset].min(jnp.abs(level - state[barrier.asset]) / 2)
     return jnp.where(own.nonnegative, jnp.minimum(up, state), up), up
-
-
-def power_below(count: int) -> int:
-    return 1 << max(count.bit_length() - 1, 0)

@@ -12,9 +12,9 @@ from ...core.devices import only_if
 from ...core.inputs import Matrix, Scalar, Vector
 from ...core.numerics import frozen, safe_divide
 from ..base import Problem
+from .exercise import best_offer
 from .grid import Axis, Field, Fields, Grid, Stencil
 from .jumps import outcomes, with_outcomes
-from .payments import exercise_value
 from .splitting import highest_variances, shifted
 from .tridiagonal import Rows, solve_tridiagonal
 
@@ -211,7 +211,7 @@ def _constraints(
     """The nodes whose value a barrier or early exercise sets, and that value."""
     exercise, fixed, target = equation.problem.contract.exercise, equation.on_barrier, 0.0
     if exercise is not None and exercise.dates is None:
-        holder, offer = exercise.holder, exercise_value(equation.problem, grid)
+        holder, offer = exercise.holder, best_offer(equation.problem, equation.axes, grid)
         # What each node would be worth with its neighbours held. The bare residual cannot decide:
         # in several factors it stays large at stiff nodes, far from where anyone exercises.
         stiffness = jnp.maximum(sum(rows.down + rows.up for rows in systems), 0)

@@ -118,7 +118,7 @@ class Stencil(eqx.Module):
         return (self.slopes[1] * upper - self.slopes[0] * lower) * (1 / self.stretch)
 
     def secant(self, values: Field) -> tuple[Field, Field]:
-        """The slope between the two neighbours, and by how much the slopes to each differ from it."""
+        """The slope between the two neighbours, and how far the price bends away from it."""
         lower, upper = self.differences(values)
         per_span = self.curvatures[0] * self.gaps[0] * (1 / self.stretch)
         return (upper - lower) * per_span, (upper + lower) * per_span

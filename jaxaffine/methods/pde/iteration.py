@@ -9,6 +9,7 @@ from jaxtyping import Array
 from ...core.devices import only_if, target
 from ...core.numerics import any_in_batch, epsilon
 from .equation import Equation, Options, improve
+from .exercise import is_american
 from .grid import Field
 
 
@@ -36,7 +37,8 @@ _SAMPLED = 4
 
 def converge(equation: Equation, options: Options) -> Field:
     """Iterate until the values settle, for at least two rounds. Each lane stops by itself."""
-    limits = _MONOTONE if options.monotone else _AMERICAN if _is_american(equation) else _USUAL
+    limits = _AMERICAN if is_american(equation.problem.contract) else _USUAL
+    limits = _MONOTONE if options.monotone else limits
 
     def again(carry: tuple[Field, Array, Array]) -> tuple[Field, Array, Array]:
         values, count, active = carry
@@ -68,13 +70,9 @@ def iterate(equation: Equation, options: Options) -> Field:
         return values + improve(_anew(equation, count), values, options, is_shifted=is_shifted)
 
     is_split = len(equation.axes) > 1
-    rounds = (4 if is_split else 2 + _is_american(equation)) + 2 * options.monotone
+    rounds = 4 if is_split else 2 + is_american(equation.problem.contract)
+    rounds += 2 * options.monotone
     return jax.lax.fori_loop(0, rounds, again, _guess(equation))
-
-
-def _is_american(equation: Equation) -> bool:
-    exercise = equation.problem.contract.exercise
-    return exercise is not None and exercise.dates is None
 
 
 def _guess(equation: Equation) -> Field:

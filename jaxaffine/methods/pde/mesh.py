@@ -56,7 +56,7 @@ class Mesh(NamedTuple):
 def make_mesh(problem: Problem, outline: Outline, cells: int) -> Mesh:
     mesh = _mesh(outline, _find_kinks(frozen(problem), outline), cells)
     legs = [leg for leg in problem.contract.legs if not leg._is_continuous]
-    if problem.model._is_known or not legs:
+    if not legs or problem.model._is_known and problem.contract.exercise is None:
         return mesh
     fixed = frozen((mesh, problem.state, outline.factor, problem.native))
     moves = with_derivative_of(_node_tangents, _no_tangents, legs, *fixed)
@@ -233,7 +233,8 @@ def _node_tangents(
 ) -> Float[Array, "levels nodes"]:
     """Zeros, whose derivative moves the nodes along with the payoff's jumps.
 
-    The control switches at a jump and moves with it, which a derivative on fixed nodes would miss.
+    The control switches at a jump, or the holder exercises there. Both move with it, which a
+    derivative on fixed nodes would miss.
     """
     axis, jumps = mesh.finest, mesh.jumps
     kinks = jnp.where(jumps, mesh.kinks, state[factor])

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from ...core.devices import target
 from ...core.inputs import Scalar, as_count, as_number
@@ -15,28 +15,32 @@ from ...core.interpolation import interpolate
 from ...core.numerics import differentiable_once, frozen
 from ...core.shapes import Shape
 from ...core.status import Check, Status, require
+from ...models import Derivatives
 from ..base import AbstractMethod, Estimate, Problem
 from ..coordinates import coordinates_of
 from ..reach import find_reach
 from ..timeline import event_dates, make_timeline, padded_length
 from .domain import Outline
 from .equation import Options
+from .exercise import is_american
+from .free_boundary import continuation, straddling_error
 from .grid import LEVELS, REFINEMENT
 from .mesh import Mesh, make_mesh
 from .payments import payments
-from .readout import Reading, disagreement, extrapolate, read_out, settled
+from .readout import Reading, disagreement, extrapolate, read_out, settled, within_bounds
 from .scheme import CPU_LANES, Scheme
 from .surface import Surface
 from .survey import Survey, survey
 
 # By the number of factors: nodes on each axis, time steps, and the width of the domain.
 _DEFAULTS = {1: (320, 96, 5.5), 2: (80, 32, 4.5), 3: (40, 24, 4.0)}
-# Beside a stochastic variance, a price has a narrow core and long tails, and needs more nodes.
+# Beside a stochastic variance, a price has a narrow core and long tails, and needs a finer grid.
 _UNEVEN: dict[object, tuple[int, int]] = {
     ("positive", "nonnegative"): (120, 64),
     ("nonnegative", "positive"): (64, 120),
 }
 _MOST_BYTES = 4e9
+_DAMPED_ERROR = 1.5
 
 _ONCE = (
     "A second derivative in parameters would miss the movement of the worst case's own switch, "
@@ -128,13 +132,8 @@ class PDE(AbstractMethod):
 
     def _resolution(self, problem: Problem) -> tuple[list[int], int]:
         """The cells on each axis of the finest grid, and the steps of the coarsest."""
-        nodes, steps, _ = _DEFAULTS[problem.size]
-        if problem.contract.exercise is not None and problem.size == 1:
-            nodes, steps = 2 * nodes, 2 * steps
-        if problem.size == 2 and not (problem.model._is_known or problem.has_corner):
-            # A control that switches needs more steps than the coarsest grid would get.
-            steps += steps // 2
-        cells = self.nodes or _UNEVEN.get(tuple(problem.model.support or ()), nodes)
+        nodes, steps = _default_resolution(problem)
+        cells = self.nodes or nodes
         cells = [cells] * problem.size if isinstance(cells, int) else cells
         if len(cells) != problem.size:
             raise ValueError(f"nodes needs one entry for each of the {problem.size} factors.")
@@ -184,7 +183,7 @@ class PDE(AbstractMethod):
         reading = read_out(plan.meshes, values, problem.state, order)
         model, contract = differentiable_once((problem.model, problem.contract), _ONCE)
         today = dataclasses.replace(problem, model=model, contract=contract)
-        levels = settled(today, reading.levels, order)
+        levels, doubt = _levels(today, plan.meshes, values, reading, order)
 
         # Where the payoff jumps, a switching control costs the scheme an order.
         is_rough = plan.payoff.jumps & (not is_known) | self.monotone
@@ -201,7 +200,42 @@ class PDE(AbstractMethod):
         tail = ndtr(-frozen(plan.width)) * plan.payoff.edge_bend
         checks = _checks(plan, reading, problem.side, levels.value[-1], error.value, tail)
         hidden = tail if is_known else tail + reading.kink_error
-        return Estimate(price, dataclasses.replace(error, value=error.value + hidden), checks)
+        # Steps of first order blur the orders that the estimate counts on.
+        own = jnp.where(plan.scheme.is_damped & ~is_rough, _DAMPED_ERROR, 1) * error.value
+        error = dataclasses.replace(error, value=own + hidden)
+        error = error if doubt is None else jax.tree.map(jnp.add, error, doubt)
+        value = within_bounds(today, price.value, error.value)
+        return Estimate(dataclasses.replace(price, value=value), error, checks)
+
+
+def _default_resolution(problem: Problem) -> tuple[int | tuple[int, ...], int]:
+    model, contract, (nodes, steps, _) = problem.model, problem.contract, _DEFAULTS[problem.size]
+    switches = not (model._is_known or problem.has_corner)
+    # BDF2 overshoots where the price decays within a step, and a control that switches keeps the
+    # overshoot. Prices decay that fast between jumps, at a barrier, and by mean reversion.
+    is_rough = contract.barrier is not None or not contract.is_continuous
+    if problem.size == 1:
+        reverts = not model._is_lognormal and model._jumps is None
+        finer = 1 if contract.exercise is None else 2
+        return finer * nodes, steps * (4 if switches and (is_rough or reverts) else finer)
+    if (uneven := _UNEVEN.get(tuple(model.support or ()))) is not None:
+        return uneven, 2 * steps
+    if problem.size == 2 and switches:
+        steps = 2 * steps if is_rough else steps + steps // 2
+    return nodes, steps
+
+
+def _levels(
+    problem: Problem, meshes: list[Mesh], values: Array, reading: Reading, order: int
+) -> tuple[Derivatives, Derivatives | None]:
+    """The price on each grid, and the error that an exercise boundary may add."""
+    if not is_american(problem.contract):
+        return settled(problem, reading.levels, order), None
+    if problem.size == 1:
+        waiting = continuation(problem, meshes[0].levels, values, problem.state)
+        return settled(problem, waiting.levels, order, waiting.is_taken), waiting.doubt
+    finest = frozen((problem, [mesh.finest for mesh in meshes], values[-1], problem.state))
+    return settled(problem, reading.levels, order), straddling_error(*finest) if order else None
 
 
 def _nodes_carry_the_drift(problem: Problem) -> bool:

@@ -12,7 +12,7 @@ from ...claims.base import AbstractLeg
 from ...claims.contract import Contract
 from ...core.derivatives import with_derivative_of
 from ...core.inputs import Scalar, Vector
-from ...core.numerics import frozen, safe_divide, with_tangent
+from ...core.numerics import frozen, with_tangent
 from ...core.stages import stage
 from ..base import Native, Problem
 from ..timeline import Timeline
@@ -145,19 +145,3 @@ def on_barrier(axes: list[Axis], factor: int | None) -> Bool[Array, "..."] | Non
     place = jnp.arange(len(axis.nodes))
     ends = (place == 0) & axis.on_barrier[0] | (place >= axis.last) & axis.on_barrier[1]
     return ends.reshape([-1 if other == factor else 1 for other in range(len(axes))])
-
-
-def exercise_value(problem: Problem, grid: Grid) -> Field:
-    def offer(contract: Contract, state: Vector) -> Scalar:
-        return contract.amounts(problem.native(state)).sum()
-
-    return grid.map(offer, problem.contract)
-
-
-def exercised(values: Field, offer: Field, holder: Scalar, grid: Grid) -> Field:
-    """The holder's choice on one date, averaged over the cell in which it flips."""
-    gain = holder * (offer - values)
-    width = sum(jnp.abs(s.delta(gain)) * sum(s.gaps) * s.stretch / 2 for s in grid.stencils)
-    width = jax.lax.stop_gradient(width)
-    partial = safe_divide((gain + width / 2) ** 2, 2 * width)
-    return values + holder * jnp.where(jnp.abs(gain) < width / 2, partial, jnp.maximum(gain, 0))

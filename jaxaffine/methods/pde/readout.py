@@ -19,6 +19,10 @@ from .survey import near
 # What is left is of third order in time and of fourth in space, which would take 1/7 and 1/15.
 # In several factors the coarsest grid is too coarse to tell.
 _HIGHER_ORDERS = 1 / 10
+# The nodes on each axis through which a price is interpolated.
+POINTS = 6
+# No result is known to be off by more than this many of its errors.
+_MOST_ERRORS = 5
 
 
 class Reading(NamedTuple):
@@ -40,8 +44,8 @@ def read_out(
 ) -> Reading:
     def on_levels(state: Vector) -> Float[Array, " levels"]:
         def read(axes: list[Axis], own: Field) -> Scalar:
-            nodes, lasts = [axis.nodes for axis in axes], [axis.last for axis in axes]
-            return interpolate(nodes, own, state, points=6, lasts=lasts)
+            nodes, spans = [axis.nodes for axis in axes], [(0, axis.last) for axis in axes]
+            return interpolate(nodes, own, state, points=POINTS, spans=spans)
 
         return jax.vmap(read)([mesh.levels for mesh in meshes], values)
 
@@ -70,8 +74,20 @@ def _kink_error(meshes: list[Mesh], values: Field, state: Vector) -> Scalar:
     return error
 
 
-def settled(problem: Problem, later: Derivatives, order: int) -> Derivatives:
-    """The price on each grid, with what happens today, which needs no grid."""
+def offer_today(problem: Problem, order: int) -> Derivatives:
+    def offer(state: Vector) -> Scalar:
+        return problem.contract.amounts(problem.native(state)).sum()
+
+    return differentiate(offer, problem.state, order)
+
+
+def settled(
+    problem: Problem, later: Derivatives, order: int, is_taken: Bool[Array, ""] | None = None
+) -> Derivatives:
+    """The price on each grid, with what happens today, which needs no grid.
+
+    Unless told whether early exercise `is_taken`, each grid compares the two values.
+    """
     contract, state = problem.contract, problem.state
 
     def choose(flags: Array, chosen: Derivatives, others: Derivatives) -> Derivatives:
@@ -82,13 +98,30 @@ def settled(problem: Problem, later: Derivatives, order: int) -> Derivatives:
 
     price = jax.tree.map(jnp.add, later, differentiate(problem.due_today, state, order))
     if (exercise := contract.exercise) is not None:
-        offer = differentiate(lambda x: contract.amounts(problem.native(x)).sum(), state, order)
-        allowed = exercise.dates is None or (exercise.dates == 0).any()
-        price = choose(allowed & (exercise.holder * (offer.value - price.value) > 0), offer, price)
+        offer = offer_today(problem, order)
+        if is_taken is None:
+            allowed = exercise.dates is None or (exercise.dates == 0).any()
+            is_taken = allowed & (exercise.holder * (offer.value - price.value) > 0)
+        price = choose(is_taken, offer, price)
     if contract.barrier is not None:
         over = jnp.asarray(problem.is_knocked_out(state))
         price = choose(over, jax.tree.map(jnp.zeros_like, price), price)
     return price
+
+
+def within_bounds(problem: Problem, value: Scalar, error: Scalar) -> Scalar:
+    """Mend a value that its error has taken below the payoff of an American claim, or an option's
+    below zero. One that is further out is no such error: some premium principles give it."""
+    contract = frozen(problem.contract)
+    if contract.exercise is not None and contract.exercise.dates is None:
+        sign, least = contract.exercise.holder, offer_today(frozen(problem), 0).value
+        shortfall = jnp.where(problem.is_knocked_out(problem.state), 0, least - value)
+    elif not contract.is_sum and contract.legs[0]._shape.nonnegative:
+        sign, shortfall = jnp.sign(contract.weights[0]), -value
+    else:
+        return value
+    is_error = (sign * shortfall > 0) & (sign * shortfall <= _MOST_ERRORS * error)
+    return value + jnp.where(is_error, frozen(shortfall), 0)
 
 
 def extrapolate(levels: Array, is_rough: Bool[Array, ""], factors: int) -> Array:
@@ -106,7 +139,7 @@ def disagreement(levels: Array, is_rough: Bool[Array, ""], factors: int) -> Arra
     # No grid sees what the cut-off domain and the unfinished iterations leave.
     floor = max(2e-7, 64 * epsilon())
     # The second term guards against the first vanishing by chance.
-    smooth = defect * 0.7 + jnp.abs(fine - middle) / 30
+    smooth = defect * 0.7 + jnp.abs(fine - middle) / (15 if factors == 1 else 8)
     # The step from the extrapolation of first order alone to that of both orders.
     rough = jnp.abs(2 * (fine - middle) - (middle - coarse)) / 3 + smooth / 3
     # The higher orders may have been taken out in the wrong direction.

@@ -20,12 +20,13 @@ from ...core.stages import Packed, stage
 from ..base import NUDGE, Problem
 from ..timeline import Steps, Timeline
 from .equation import Equation, Options, improve
+from .exercise import exercised
 from .fusion import as_one_kernel
 from .grid import REFINEMENT, Axis, Field, Grid, Stencil, stencils_today
 from .iteration import converge, iterate
 from .jumps import landing_weights
 from .lanes import in_lanes, with_own_batching
-from .payments import exercise_value, exercised, on_barrier
+from .payments import on_barrier
 from .tridiagonal import row, shift
 
 # A CPU marches up to this many problems together; more leave its cache. Fewer than the least do
@@ -282,7 +283,7 @@ def _trimmed(levels: _Level, count: int) -> _Level:
     """A stack of levels in one factor, cut to their first `count` nodes."""
     ((axis,), (stencil,)), knocked_out = levels[:2], levels.on_barrier
     return levels._replace(
-        axes=[axis._replace(nodes=axis.nodes[:, :count])],
+        axes=[axis._replace(nodes=axis.nodes[:, :count], on_kink=axis.on_kink[:, :count])],
         stencils=[dataclasses.replace(stencil, table=stencil.table[:, :, :count])],
         on_barrier=None if knocked_out is None else knocked_out[:, :count],
         paid=levels.paid[:, :, :count],
@@ -304,10 +305,8 @@ def _step(
         paid = jnp.take_along_axis(level.paid, period, axis=0, mode="promise_in_bounds")[0]
         values = latest + jnp.where(step.closes, paid, 0)
         if step.exercises is not None:
-            assert problem.contract.exercise is not None
             grid = Grid.at(level.axes, step.end, level.stencils)
-            offer, holder = exercise_value(problem, grid), problem.contract.exercise.holder
-            values = jnp.where(step.exercises, exercised(values, offer, holder, grid), values)
+            values = jnp.where(step.exercises, exercised(problem, level.axes, grid, values), values)
         return step.discount * values
 
     latest = only_if(step.closes, with_events, lambda: step.discount * latest)

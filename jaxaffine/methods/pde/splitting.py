@@ -23,7 +23,7 @@ from ..base import Problem
 from .grid import Field, Grid
 from .tridiagonal import Rows
 
-# Where it is stiff, a shifted round removes at most half of a wave. So it may go up to twice as far.
+# Where it is stiff, a shifted round removes at most half of a wave. So it may go further.
 _OVERRELAXATION = 0.75
 
 

@@ -53,7 +53,7 @@ def survey(contract: Contract, native: Native, state: Vector, meshes: list[Mesh]
             # Noise flattens a narrow spike within the share `1 / sharpness` of the claim's life.
             mean, deviation = _moments(others, np.ones(len(others), bool))
             height = jnp.nan_to_num(((peaks - mean) / deviation) ** 2)
-            spikes = jnp.minimum(mesh.crowding, (height / 5) ** 2)
+            spikes = jnp.minimum(mesh.crowding, jnp.where(mesh.jumps, jnp.inf, (height / 5) ** 2))
             own, jumping = reduce_together(("max", spikes), ("sum", mesh.jumps.astype(np.int32)))
             sharpness, jumps = jnp.maximum(sharpness, own), jumps | (jumping > 0)
 

@@ -1,0 +1,108 @@
+"""Time steps that are halved as often as the problem needs, along the same Brownian paths.
+
+A price is simulated with the timeline's steps halved once or more, and again with one halving
+less. The gap between the two measures the bias of the time step. The number of halvings is traced,
+so it follows the parameters under `jit`, and one compiled loop serves both runs.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ...core.numerics import any_in_batch, frozen
+from ..base import Problem
+from ..timeline import Steps
+from .paths import Control, Simulation, Walker
+
+MOST_HALVINGS = 4
+# What one step should cover at most: times of mean reversion, jumps, and the variance of a
+# square-root factor over its level squared.
+_REVERSIONS, _JUMPS, _DISPERSION = 0.25, 0.25, 2.0
+
+
+def has_exact_steps(problem: Problem) -> bool:
+    """Whether the length of the steps does not matter, once the control is held over each."""
+    model, contract = problem.model, problem.contract
+    barrier, is_watched = contract.barrier, any(leg._keeps_record for leg in contract.legs)
+    if barrier is not None and barrier.lower is not None and barrier.upper is not None:
+        return False
+    if model._jumps is not None and (is_watched or barrier is not None):
+        return False
+    integrates = contract.has_streams or any(leg._is_average for leg in contract.legs)
+    return model._is_lognormal and model._is_constant and not integrates
+
+
+def halvings_needed(simulation: Simulation) -> Int[Array, ""]:
+    reversions, jumps, dispersion = frozen(simulation).step_loads()
+    cuts = jnp.maximum(reversions / _REVERSIONS, jumps / _JUMPS)
+    cuts = jnp.maximum(cuts, dispersion / _DISPERSION)
+    return 1 + jnp.sum(cuts > 2.0 ** jnp.arange(1, MOST_HALVINGS))
+
+
+class Halving(NamedTuple):
+    """The steps are halved `count` times, and never more than `most`."""
+
+    count: Int[Array, ""]
+    most: int
+
+    def run(
+        self,
+        simulation: Simulation,
+        control: Control,
+        normals: Float[Array, "2*steps factors paths"],
+        key: PRNGKeyArray,
+    ) -> Walker:
+        """`Simulation.run`, in blocks of as many steps as the timeline has.
+
+        `normals` are those of steps that are halved once.
+        """
+        steps = simulation.timeline.steps()
+
+        def block(walker: Walker, index: Array) -> tuple[Walker, None]:
+            def advanced() -> Walker:
+                own, keys = self._steps(steps, index), jax.random.split(key)
+                noise = self._normals(normals, index, keys[0])
+                others = jax.random.fold_in(keys[1], index)
+                return simulation.advance(control, walker, own, noise, others)[0]
+
+            is_needed = index < 1 << self.count
+            moved = jax.lax.cond(any_in_batch(is_needed), advanced, lambda: walker)
+            return jax.tree.map(lambda x, y: jnp.where(is_needed, x, y), moved, walker), None
+
+        # Reverse mode would keep room for the blocks that are skipped.
+        block = jax.checkpoint(block, prevent_cse=False) if self.most > 1 else block
+        first = simulation.start(normals.shape[-1])
+        walker, _ = jax.lax.scan(block, first, jnp.arange(2**self.most))
+        return simulation.finish(walker, steps.end[-1])
+
+    def _steps(self, steps: Steps, block: Array) -> Steps:
+        cuts, size = 1 << self.count, len(steps.start)
+        index = block * size + jnp.arange(size)
+        whole = jax.tree.map(lambda x: x[jnp.minimum(index >> self.count, size - 1)], steps)
+        done, length = index & (cuts - 1), (whole.end - whole.start) / cuts
+        # Dates are compared for equality, so the first start and the last end must be exact.
+        start, end = whole.start + done * length, whole.end - (cuts - 1 - done) * length
+        return Steps(start, end, whole.period, whole.left * cuts - done)
+
+    def _normals(self, halved: Array, block: Array, key: PRNGKeyArray) -> Array:
+        size = len(halved) // 2
+
+        def half(normals: Array, depth: Array) -> Array:
+            """The half of these that the block lies in, after `depth` halvings."""
+            start = size * ((block >> jnp.maximum(self.count - depth, 0)) & 1)
+            return jax.lax.dynamic_slice_in_dim(normals, start, size)
+
+        def bridged(depth: Array, normals: Array) -> Array:
+            # The key names the span of time, so that runs with more halvings and with fewer agree.
+            span = (1 << depth) + (block >> (self.count - depth))
+            detail = jax.random.normal(jax.random.fold_in(key, span), normals.shape, normals.dtype)
+            pairs = jnp.stack([normals + detail, normals - detail], axis=1) / math.sqrt(2)
+            return half(pairs.reshape(halved.shape), depth + 1)
+
+        normals = half(halved, jnp.ones((), int))
+        if self.most > 1:
+            normals = jax.lax.fori_loop(1, self.count, bridged, normals)
+        return jnp.where(self.count == 0, (halved[::2] + halved[1::2]) / math.sqrt(2), normals)
