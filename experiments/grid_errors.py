@@ -1,20 +1,27 @@
-"""The default grid's true and reported errors, over random models, scales and payoffs."""
+"""True and reported errors at the default settings, on random problems with known values."""
 
 import jax
 import numpy as np
 
-from tests.methods.test_pde_errors import SUITE, measure
+from tests.errors.families import FAMILIES
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    print(f"{'':16}{'median':>9}{'worst':>9}{'reported':>10}{'within aim':>12}{'covered':>9}")
-    for name, (*_, aim) in SUITE.items():
-        true, reported = measure(name)
-        sizes = (
-            f"{np.median(true):9.0e}{true[np.isfinite(true)].max():9.0e}{np.median(reported):10.0e}"
-        )
-        print(f"{name:16}{sizes}{np.mean(true <= aim):12.0%}{np.mean(true <= reported):9.0%}")
+    print("| Family | Cases | Median error | Worst | Reported | Covered | Worst miss | Refused |")
+    print("|---|---|---|---|---|---|---|---|")
+    for family in FAMILIES:
+        true, reported = family.measure()
+        sizes = np.nanmedian(true), np.nanmax(true), np.nanmedian(reported)
+        cells = [
+            family.title,
+            family.count,
+            *(f"{size:.0e}".replace("e-0", "e-") for size in sizes),
+            f"{np.mean(true <= family.errors * reported):.1%}",
+            f"{np.nanmax(true / reported):.1f}",
+            f"{np.mean(np.isnan(true)):.0%}",
+        ]
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -40,7 +40,8 @@ _UNEVEN: dict[object, tuple[int, int]] = {
     ("nonnegative", "positive"): (64, 120),
 }
 _MOST_BYTES = 4e9
-_DAMPED_ERROR = 1.5
+# Steps of first order blur the orders that the error's estimate counts on, by about this factor.
+_DAMPED_ERROR = 2
 
 _ONCE = (
     "A second derivative in parameters would miss the movement of the worst case's own switch, "
@@ -200,7 +201,6 @@ class PDE(AbstractMethod):
         tail = ndtr(-frozen(plan.width)) * plan.payoff.edge_bend
         checks = _checks(plan, reading, problem.side, levels.value[-1], error.value, tail)
         hidden = tail if is_known else tail + reading.kink_error
-        # Steps of first order blur the orders that the estimate counts on.
         own = jnp.where(plan.scheme.is_damped & ~is_rough, _DAMPED_ERROR, 1) * error.value
         error = dataclasses.replace(error, value=own + hidden)
         error = error if doubt is None else jax.tree.map(jnp.add, error, doubt)

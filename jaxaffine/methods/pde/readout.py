@@ -139,7 +139,7 @@ def disagreement(levels: Array, is_rough: Bool[Array, ""], factors: int) -> Arra
     # No grid sees what the cut-off domain and the unfinished iterations leave.
     floor = max(2e-7, 64 * epsilon())
     # The second term guards against the first vanishing by chance.
-    smooth = defect * 0.7 + jnp.abs(fine - middle) / (15 if factors == 1 else 8)
+    smooth = defect * 0.7 + jnp.abs(fine - middle) / 8
     # The step from the extrapolation of first order alone to that of both orders.
     rough = jnp.abs(2 * (fine - middle) - (middle - coarse)) / 3 + smooth / 3
     # The higher orders may have been taken out in the wrong direction.
