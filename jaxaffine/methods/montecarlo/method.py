@@ -140,7 +140,6 @@ class MonteCarlo(AbstractMethod):
         return Partial(_on_grid, problem, source._surface(problem))
 
     def _estimate(self, problem: Problem, order: int) -> Estimate:
-        assert problem.key is not None
         paths, steps, is_exact = (
             self._paths(problem),
             self._steps(problem),
@@ -148,6 +147,7 @@ class MonteCarlo(AbstractMethod):
         )
         simulation = self._simulation(problem, steps if is_exact else math.ceil(steps / 2))
         control, state = self._control(simulation), problem.state
+        assert problem.key is not None
         points = min(power_below(paths // _LEAST_SCRAMBLES), MOST_POINTS)
         count = math.ceil(paths / points)
         keys = jax.random.split(jax.random.fold_in(problem.key, 0), count)

@@ -15,7 +15,7 @@ from ..base import Problem
 from .exercise import best_offer
 from .grid import Axis, Field, Fields, Grid, Stencil
 from .jumps import outcomes, with_outcomes
-from .splitting import highest_variances, shifted
+from .splitting import Round
 from .tridiagonal import Rows, solve_tridiagonal
 
 # Without a barrier, XLA works out a field again inside every kernel that uses it. What
@@ -24,10 +24,14 @@ _once = jax.lax.optimization_barrier
 
 
 class Options(NamedTuple):
-    """`monotone` upwinds everywhere. Without `convection`, the nodes carry all of the drift."""
+    """`monotone` upwinds everywhere. Without `convection`, the nodes carry all of the drift.
+
+    In several factors, the axes `leads` take turns at being solved first.
+    """
 
     monotone: bool
     convection: bool
+    leads: tuple[int, ...]
 
 
 class Equation(NamedTuple):
@@ -56,12 +60,12 @@ def improve(
     options: Options,
     *,
     held: bool = False,
-    is_shifted: Bool[Array, ""] | None = None,
+    split: Round | None = None,
 ) -> Field:
     """Choose the worst case for `values`, and give the Newton step for that choice.
 
     With `held`, `values` are taken as the solution and only the residual is differentiated.
-    In several factors the step is approximate, and a round `is_shifted` or not: see `splitting.py`.
+    In several factors the step is approximate, and `split` says how.
     """
     problem, axes, stencils, _, landings, latest, change, ratio, discount, start, end, *_ = equation
     grid = Grid.at(axes, start, stencils)
@@ -101,27 +105,26 @@ def improve(
     residual, systems = share * residual, []
     for stencil, motion in zip(grid.stencils, motions, strict=True):
         rows = _couplings(stencil, *motion, weight * share, options.convection)
-        rows = _once(rows) if len(axes) == 1 else rows
+        rows = _once(rows) if split is None else rows
         lower, upper = stencil.differences(values)
         residual += rows.down * lower + rows.up * upper
         systems.append(rows)
-    if len(axes) > 1 and not problem.model._is_known:
-        highest = zip(grid.stencils, motions, highest_variances(problem, grid, start), strict=True)
+    if split is not None:
+        variances = split.variances(problem, grid, start, [own for _, own in motions])
         systems = [
-            _couplings(stencil, drift, jnp.maximum(own, most), weight * share, options.convection)
-            for stencil, (drift, own), most in highest
+            _couplings(stencil, drift, variance, weight * share, options.convection)
+            for stencil, (drift, _), variance in zip(grid.stencils, motions, variances, strict=True)
         ]
     fixed, target = _constraints(equation, grid, values, systems, residual)
-    if is_shifted is not None:
-        systems, scale = shifted(systems, is_shifted)
-        residual *= scale
+    if split is not None:
+        systems, residual = split.shifted(systems, residual)
     if fixed is not None:
         systems = jax.tree.map(lambda coupling: jnp.where(fixed, 0, coupling), systems)
         residual = jnp.where(fixed, target - values, residual)
     systems, correction = _once((systems, residual))
-    for axis, rows in enumerate(jax.lax.stop_gradient(systems) if held else systems):
-        correction = solve_tridiagonal(rows, correction, axis)
-    return correction
+    if split is not None:
+        return split.solve(systems, correction)
+    return solve_tridiagonal(frozen(systems[0]) if held else systems[0], correction, 0)
 
 
 class _Control(NamedTuple):

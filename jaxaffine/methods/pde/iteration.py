@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from ...core.devices import only_if, target
 from ...core.numerics import any_in_batch, epsilon
 from .equation import Equation, Options, improve
 from .exercise import is_american
 from .grid import Field
+from .splitting import Round
 
 
 class _Limits(NamedTuple):
@@ -62,17 +63,28 @@ def converge(equation: Equation, options: Options) -> Field:
     return jax.lax.fori_loop(0, limits.fixed, lambda _, carry: again(carry), first)[0]
 
 
-def iterate(equation: Equation, options: Options) -> Field:
-    """A fixed number of rounds, which can be differentiated as they stand."""
+def iterate(equation: Equation, options: Options, is_wide: Bool[Array, ""] | None) -> Field:
+    """A fixed number of rounds, which can be differentiated as they stand.
+
+    Where several axes take turns, a set that `is_wide` takes twice as many.
+    """
+    is_split, turns = len(equation.axes) > 1, len(options.leads)
+    rounds = 2 * max(turns, 2) if is_split else 2 + is_american(equation.problem.contract)
+    rounds += 2 * options.monotone
 
     def again(count: Array, values: Field) -> Field:
-        is_shifted = count % 2 == 1 if is_split else None
-        return values + improve(_anew(equation, count), values, options, is_shifted=is_shifted)
+        split = Round(options.leads, count) if is_split else None
+        return values + improve(_anew(equation, count), values, options, split=split)
 
-    is_split = len(equation.axes) > 1
-    rounds = 4 if is_split else 2 + is_american(equation.problem.contract)
-    rounds += 2 * options.monotone
-    return jax.lax.fori_loop(0, rounds, again, _guess(equation))
+    def if_needed(count: Array, values: Field) -> Field:
+        assert is_wide is not None
+        is_needed = is_wide | (count < rounds)
+        improved = only_if(is_needed, lambda: again(count, values), lambda: values)
+        return jnp.where(is_needed, improved, values)
+
+    if turns == 1:
+        return jax.lax.fori_loop(0, rounds, again, _guess(equation))
+    return jax.lax.fori_loop(0, 2 * rounds, if_needed, _guess(equation))
 
 
 def _guess(equation: Equation) -> Field:

@@ -29,6 +29,7 @@ from .mesh import Mesh, make_mesh
 from .payments import payments
 from .readout import Reading, disagreement, extrapolate, read_out, settled, within_bounds
 from .scheme import CPU_LANES, Scheme
+from .splitting import leading_axes
 from .surface import Surface
 from .survey import Survey, survey
 
@@ -171,7 +172,9 @@ class PDE(AbstractMethod):
             rate=reach.rate,
             is_damped=reach.is_wide & (not problem.has_corner),
             refinements=LEVELS,
-            options=Options(self.monotone, convection=not _nodes_carry_the_drift(problem)),
+            options=Options(
+                self.monotone, not _nodes_carry_the_drift(problem), leading_axes(problem)
+            ),
         )
         return _Plan(scheme, meshes, payoff, width)
 
@@ -252,12 +255,14 @@ def _checks(
 ) -> list[Check]:
     size = jnp.abs(finest) + reading.nearby + plan.payoff.variation
     allowed = 0.02 * jnp.abs(finest) + 1e-4 * jnp.minimum(reading.largest, 1)
+    # A grid that blew up is no measure of its own error. The coarsest has the least time to.
+    ceiling = reading.largest_coarse + plan.payoff.variation + jnp.finfo(error.dtype).tiny
     escape = "The payoff grows too fast for the grid's domain; raise width in PDE(...)."
     return [
         require(plan.width > 0, "The width of the grid must be positive.", plan.width),
         require(~(tail > allowed), escape, status=Status.NOT_CONVERGED),
         require(
-            ~(error > 0.05 * size + 3e-3 * reading.mean),
+            ~(error > jnp.minimum(0.05 * size + 3e-3 * reading.mean, ceiling)),
             "The grid did not converge; raise nodes and steps in PDE(...).",
             finest * side,
             error,

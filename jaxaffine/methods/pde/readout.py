@@ -28,7 +28,8 @@ _MOST_ERRORS = 5
 class Reading(NamedTuple):
     """The price at the state on each grid, and what the grids cannot see of its error.
 
-    The rest are the absolute values on the finest grid: near the state, on average and at most.
+    The rest are the absolute values on the finest grid: near the state, on average and at most;
+    and their most on the coarsest.
     """
 
     levels: Derivatives
@@ -36,6 +37,7 @@ class Reading(NamedTuple):
     nearby: Scalar
     mean: Scalar
     largest: Scalar
+    largest_coarse: Scalar
 
 
 @stage
@@ -50,12 +52,13 @@ def read_out(
         return jax.vmap(read)([mesh.levels for mesh in meshes], values)
 
     levels = differentiate(on_levels, state, order)
-    meshes, finest, state = frozen((meshes, values[-1], state))
+    meshes, coarsest, finest, state = frozen((meshes, values[0], values[-1], state))
     size, close = jnp.abs(finest), near([mesh.finest for mesh in meshes], state)
     sums = size, jnp.where(close, size, 0), close.astype(size.dtype)
-    total, nearby, count, largest = reduce_together(*(("sum", x) for x in sums), ("max", size))
+    maxima = ("max", size), ("max", jnp.abs(coarsest))
+    total, nearby, count, *largest = reduce_together(*(("sum", x) for x in sums), *maxima)
     error = _kink_error(meshes, finest, state)
-    return Reading(levels, error, nearby / count, total / size.size, largest)
+    return Reading(levels, error, nearby / count, total / size.size, *largest)
 
 
 def _kink_error(meshes: list[Mesh], values: Field, state: Vector) -> Scalar:

@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float, Int
 from ...core.derivatives import with_derivative_of
 from ...core.devices import for_this_target, in_chunks, only_if, target
 from ...core.inputs import Matrix, Scalar
-from ...core.numerics import frozen, safe_divide, safe_sqrt, with_tangent
+from ...core.numerics import frozen, safe_divide, with_tangent
 from ...core.stages import Packed, stage
-from ..base import NUDGE, Problem
+from ..base import Problem
 from ..timeline import Steps, Timeline
 from .equation import Equation, Options, improve
 from .exercise import exercised
@@ -27,6 +27,7 @@ from .iteration import converge, iterate
 from .jumps import landing_weights
 from .lanes import in_lanes, with_own_batching
 from .payments import on_barrier
+from .splitting import diagonals
 from .tridiagonal import row, shift
 
 # A CPU marches up to this many problems together; more leave its cache. Fewer than the least do
@@ -34,8 +35,6 @@ from .tridiagonal import row, shift
 CPU_LANES, _FEWEST_LANES = 128, 48
 # BDF2 overshoots in its first steps, and a far calmer model would keep the overshoot.
 _DAMPING_STEPS = 4
-# From this correlation on, a cross derivative takes one diagonal alone.
-_FULL_LEAN = 0.4
 
 
 class Scheme(NamedTuple):
@@ -101,6 +100,7 @@ class Course(NamedTuple):
     problem: Packed
     rate: Scalar
     diagonals: Matrix | None
+    is_wide: Bool[Array, ""] | None
     levels: _Level
     steps: _Step
 
@@ -140,25 +140,8 @@ def _prepare(scheme: Scheme) -> Course:
         exercises = steps.closes & early & (exercise.dates == steps.end[:, None]).any(axis=1)
     own = _Step(steps.start, steps.end, steps.period, steps.closes, exercises, ratios, discounts)
     levels = jax.vmap(level)(scheme.levels, scheme.paid)
-    diagonals = _diagonals(frozen(problem)) if problem.size > 1 else None
-    return Course(Packed.of(problem), scheme.rate, diagonals, levels, own)
-
-
-def _diagonals(problem: Problem) -> Matrix:
-    """Which way each pair of factors is correlated, in the middle of the set: from -1 to 1."""
-
-    def correlations(sign: Scalar) -> Matrix:
-        convex = problem.shaped_price(0.0, 1.0)
-        gamma = convex.gamma + sign * NUDGE * (1 - jnp.eye(problem.size))
-        price = dataclasses.replace(convex, gamma=gamma)
-        covariance = problem.dynamics(jnp.zeros(()), state, price).covariance
-        deviations = safe_sqrt(jnp.diagonal(covariance))
-        return safe_divide(covariance, deviations * deviations[:, None])
-
-    # A variance that starts at zero has no correlation yet.
-    state = jnp.where(problem.state == 0, NUDGE, problem.state)
-    low, high = jax.vmap(correlations)(jnp.array([-1.0, 1.0]))
-    return jnp.clip(jnp.nan_to_num(low + high) / (2 * _FULL_LEAN), -1, 1)
+    across = (diagonals(frozen(problem)), scheme.is_damped) if problem.size > 1 else (None, None)
+    return Course(Packed.of(problem), scheme.rate, *across, levels, own)
 
 
 def _march_direct(
@@ -209,10 +192,10 @@ def _march_iterated(
 ) -> Marched:
     """A fixed number of rounds in each step, differentiated as they stand."""
 
-    def solve(equation: Equation, step: _Step) -> Field:
-        return iterate(equation, options)
-
     def run(course: Course, recompute: bool) -> Marched:
+        def solve(equation: Equation, step: _Step) -> Field:
+            return iterate(equation, options, course.is_wide)
+
         return _run(course, refinements, solve, keep, recompute)
 
     def in_turn(course: Course) -> Marched:

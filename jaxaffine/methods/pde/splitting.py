@@ -1,50 +1,107 @@
 """What stands in for the Jacobian in several factors: one tridiagonal solve along each axis.
 
-Two things make that product stable under a control that switches.
+For a wave with the stiffness `a` along one axis and `b` along the other, that product is
+`(1 + a) * (1 + b)` where the Jacobian has about `1 + a + b`. So it leaves waves that are short
+along both axes as they are, and a control that switches makes them grow. Two things prevent that.
 
-It takes the highest variance in the set, whatever the control chose (Douglas and Dupont,
-"Alternating-direction Galerkin methods on rectangles"). With the chosen one, a correction made
-for a calm model overshoots as soon as it tips the control to a wild one.
+Only the first solve, along the leading axis, takes the variance that the control chose. The others
+take the highest in the set, and so smooth what the first leaves rough (Douglas and Dupont,
+"Alternating-direction Galerkin methods on rectangles"). They converge slowly where the price has a
+kink and the chosen variance is low, so each axis that the claim depends on leads in its turn.
 
-And every second round is shifted, as in Peaceman and Rachford's iteration. For a wave with the
-stiffness `a` along one axis and `b` along the other, the product is `(1 + a) * (1 + b)` where the
-Jacobian has about `1 + a + b`. So it leaves waves that are short along both axes as they are, and
-they grow from step to step. Scaling the whole equation down first brings them within reach.
+And where one axis leads throughout, every second round is shifted, as in Peaceman and Rachford's
+iteration: the whole equation is scaled down first, which brings the short waves within reach.
 """
 
+import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
-from ...core.inputs import Scalar, Vector
-from ..base import Problem
+from ...core.inputs import Matrix, Scalar, Vector
+from ...core.numerics import diagonal, safe_divide, safe_sqrt
+from ..base import NUDGE, Problem
 from .grid import Field, Grid
-from .tridiagonal import Rows
+from .tridiagonal import Rows, solve_tridiagonal
 
 # Where it is stiff, a shifted round removes at most half of a wave. So it may go further.
 _OVERRELAXATION = 0.75
+# From this correlation on, a cross derivative takes one diagonal alone.
+_FULL_LEAN = 0.4
 
 
-def highest_variances(problem: Problem, grid: Grid, time: Scalar) -> list[Field]:
-    """Of each factor, in units of today's nodes."""
-
-    def at_node(shared: tuple[Problem, Scalar], state: Vector) -> list[Scalar]:
-        problem, time = shared
-        chosen = problem.dynamics(time, state, problem.shaped_price(0.0, 1.0))
-        return [chosen.covariance[i, i] * chosen.scale[i] ** 2 for i in range(len(state))]
-
-    variances = grid.map(at_node, (problem, time))
-    return [v / s.stretch**2 for v, s in zip(variances, grid.stencils, strict=True)]
+def leading_axes(problem: Problem) -> tuple[int, ...]:
+    if problem.model._is_known or problem.has_corner:
+        return (0,)
+    return tuple(sorted(problem.contract.factors(problem.size))) or (0,)
 
 
-def shifted(systems: list[Rows], is_shifted: Bool[Array, ""]) -> tuple[list[Rows], Field]:
-    """The systems of this round, and the factor that its residual takes.
+def diagonals(problem: Problem) -> Matrix:
+    """Which way each pair of factors is correlated, in the middle of the set: from -1 to 1."""
 
-    The shift is the geometric mean of the stiffness of the longest and of the shortest wave.
-    """
-    stiffness = functools.reduce(jnp.minimum, (rows.down + rows.up for rows in systems))
-    scale = jax.lax.rsqrt(1 + is_shifted * jnp.maximum(jax.lax.stop_gradient(stiffness), 0))
-    systems = [Rows(scale * rows.down, scale * rows.up) for rows in systems]
-    return systems, scale * (1 + _OVERRELAXATION * (1 - scale))
+    def correlations(sign: Scalar) -> Matrix:
+        convex = problem.shaped_price(0.0, 1.0)
+        gamma = convex.gamma + sign * NUDGE * (1 - jnp.eye(problem.size))
+        price = dataclasses.replace(convex, gamma=gamma)
+        covariance = problem.dynamics(jnp.zeros(()), state, price).covariance
+        deviations = safe_sqrt(diagonal(covariance))
+        return safe_divide(covariance, deviations * deviations[:, None])
+
+    # A variance that starts at zero has no correlation yet.
+    state = jnp.where(problem.state == 0, NUDGE, problem.state)
+    low, high = jax.vmap(correlations)(jnp.array([-1.0, 1.0]))
+    return jnp.clip(jnp.nan_to_num(low + high) / (2 * _FULL_LEAN), -1, 1)
+
+
+class Round(NamedTuple):
+    """One of the rounds in a step. Each of the axes `leads` for two of them."""
+
+    leads: tuple[int, ...]
+    number: Int[Array, ""]
+
+    @property
+    def turn(self) -> Int[Array, ""] | int:
+        return self.number // 2 % len(self.leads) if len(self.leads) > 1 else 0
+
+    def variances(
+        self, problem: Problem, grid: Grid, time: Scalar, own: list[Field]
+    ) -> list[Field]:
+        """The variance that each solve takes, given the chosen ones, in units of today's nodes."""
+
+        def highest(shared: tuple[Problem, Scalar], state: Vector) -> list[Scalar]:
+            problem, time = shared
+            chosen = problem.dynamics(time, state, problem.shaped_price(0.0, 1.0))
+            return [chosen.covariance[i, i] * chosen.scale[i] ** 2 for i in range(len(state))]
+
+        def taken(axis: int, most: Field) -> Field:
+            most = jnp.maximum(own[axis], most / grid.stencils[axis].stretch ** 2)
+            if axis not in self.leads:
+                return most
+            is_leading: Bool[Array, ""] | bool = self.turn == self.leads.index(axis)
+            return own[axis] if is_leading is True else jnp.where(is_leading, own[axis], most)
+
+        if problem.model._is_known:
+            return own
+        return [taken(*pair) for pair in enumerate(grid.map(highest, (problem, time)))]
+
+    def shifted(self, systems: list[Rows], residual: Field) -> tuple[list[Rows], Field]:
+        """A shift is the geometric mean of the stiffness of the longest and the shortest wave."""
+        if len(self.leads) > 1:
+            return systems, residual
+        stiffness = functools.reduce(jnp.minimum, (rows.down + rows.up for rows in systems))
+        stiffness = self.number % 2 * jnp.maximum(jax.lax.stop_gradient(stiffness), 0)
+        scale = jax.lax.rsqrt(1 + stiffness)
+        systems = [Rows(scale * rows.down, scale * rows.up) for rows in systems]
+        return systems, scale * (1 + _OVERRELAXATION * (1 - scale)) * residual
+
+    def solve(self, systems: list[Rows], residual: Field) -> Field:
+        def led_by(lead: int) -> Field:
+            correction = residual
+            for axis in sorted(range(len(systems)), key=lambda axis: axis != lead):
+                correction = solve_tridiagonal(systems[axis], correction, axis)
+            return correction
+
+        return jax.lax.switch(self.turn, [functools.partial(led_by, lead) for lead in self.leads])
