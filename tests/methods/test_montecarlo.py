@@ -217,4 +217,5 @@ def test_worst_case_paths_switch_and_are_paid_the_bound():
 
 def test_steps_too_long_for_the_mean_reversion_are_reported():
     with pytest.raises(ValueError, match="raise steps"):
-        ja.price(ja.CIR(**CIR_BOX), ja.ZeroCouponBond(500), 0.03, **SIMULATE)
+        method = ja.MonteCarlo(paths=2**10, steps=64)
+        ja.price(ja.CIR(**CIR_BOX), ja.ZeroCouponBond(500), 0.03, method=method, key=KEY)

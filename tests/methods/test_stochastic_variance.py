@@ -75,3 +75,37 @@ def test_simulated_prices_keep_their_mean():
     paths = ja.simulate(heston(0.5, 1.0, -0.9), [100, 0.04], 10, key=KEY, paths=8192, steps=40)
     final = paths.states[:, -1, 0]
     assert abs(final.mean() - 100) < 2 and abs(jnp.maximum(final - 140, 0).mean() - 0.296) < 0.15
+
+
+@slow
+def test_the_error_takes_in_the_bias_of_long_steps_and_a_large_one_is_refused():
+    def call(steps):
+        problem = heston(0.5, 1.0, -0.9), ja.Call(100, 10), [100, 0.04]
+        return ja.price(*problem, method=ja.MonteCarlo(steps=steps), key=KEY)
+
+    coarse = call(32)
+    assert 0.1 < abs(coarse.upper - 13.08467014) < coarse.upper_error
+    with pytest.raises(ValueError, match="time steps are too long"):
+        call(8)
+
+
+@slow
+def test_default_steps_follow_the_mean_reversion_under_jit():
+    @jax.jit
+    def bond(kappa):
+        problem = ja.CIR.mean_reverting(kappa=kappa, theta=0.04, sigma=0.5), ja.ZeroCouponBond(30)
+        return ja.price(*problem, 0.1, method=ja.MonteCarlo(paths=2**12), key=KEY), ja.price(
+            *problem, 0.1
+        )
+
+    # The faster one has 240 times of mean reversion, which 64 steps could not follow.
+    for kappa in (0.1, 8.0):
+        simulated, exact = bond(kappa)
+        assert_near(simulated, exact.upper, 5e-3)
+
+
+@slow
+def test_the_error_of_an_average_takes_in_the_trapezoid_rule():
+    problem = ja.BlackScholes(vol=0.3), ja.Asian(ja.Call(100, 1)), 100
+    coarse, fine = (ja.price(*problem, method=ja.MonteCarlo(steps=n), key=KEY) for n in (4, 64))
+    assert 0.04 < abs(coarse.upper - fine.upper) < 1.5 * coarse.upper_error < 0.15

@@ -20,7 +20,7 @@ from .paths import Control, Simulation, Walker
 MOST_HALVINGS = 4
 # What one step should cover at most: times of mean reversion, jumps, and the variance of a
 # square-root factor over its level squared.
-_REVERSIONS, _JUMPS, _DISPERSION = 0.25, 0.25, 2.0
+_REVERSIONS, _JUMPS, _DISPERSION = 0.25, 0.25, 1.0
 
 
 def has_exact_steps(problem: Problem) -> bool:
@@ -43,9 +43,9 @@ def halvings_needed(simulation: Simulation) -> Int[Array, ""]:
 
 
 class Halving(NamedTuple):
-    """The steps are halved `count` times, and never more than `most`."""
+    """The steps are halved so many `times`, and never more than `most`."""
 
-    count: Int[Array, ""]
+    times: Int[Array, ""]
     most: int
 
     def run(
@@ -68,7 +68,7 @@ class Halving(NamedTuple):
                 others = jax.random.fold_in(keys[1], index)
                 return simulation.advance(control, walker, own, noise, others)[0]
 
-            is_needed = index < 1 << self.count
+            is_needed = index < 1 << self.times
             moved = jax.lax.cond(any_in_batch(is_needed), advanced, lambda: walker)
             return jax.tree.map(lambda x, y: jnp.where(is_needed, x, y), moved, walker), None
 
@@ -79,9 +79,9 @@ class Halving(NamedTuple):
         return simulation.finish(walker, steps.end[-1])
 
     def _steps(self, steps: Steps, block: Array) -> Steps:
-        cuts, size = 1 << self.count, len(steps.start)
+        cuts, size = 1 << self.times, len(steps.start)
         index = block * size + jnp.arange(size)
-        whole = jax.tree.map(lambda x: x[jnp.minimum(index >> self.count, size - 1)], steps)
+        whole = jax.tree.map(lambda x: x[jnp.minimum(index >> self.times, size - 1)], steps)
         done, length = index & (cuts - 1), (whole.end - whole.start) / cuts
         # Dates are compared for equality, so the first start and the last end must be exact.
         start, end = whole.start + done * length, whole.end - (cuts - 1 - done) * length
@@ -92,17 +92,17 @@ class Halving(NamedTuple):
 
         def half(normals: Array, depth: Array) -> Array:
             """The half of these that the block lies in, after `depth` halvings."""
-            start = size * ((block >> jnp.maximum(self.count - depth, 0)) & 1)
+            start = size * ((block >> jnp.maximum(self.times - depth, 0)) & 1)
             return jax.lax.dynamic_slice_in_dim(normals, start, size)
 
         def bridged(depth: Array, normals: Array) -> Array:
             # The key names the span of time, so that runs with more halvings and with fewer agree.
-            span = (1 << depth) + (block >> (self.count - depth))
+            span = (1 << depth) + (block >> (self.times - depth))
             detail = jax.random.normal(jax.random.fold_in(key, span), normals.shape, normals.dtype)
             pairs = jnp.stack([normals + detail, normals - detail], axis=1) / math.sqrt(2)
             return half(pairs.reshape(halved.shape), depth + 1)
 
         normals = half(halved, jnp.ones((), int))
         if self.most > 1:
-            normals = jax.lax.fori_loop(1, self.count, bridged, normals)
-        return jnp.where(self.count == 0, (halved[::2] + halved[1::2]) / math.sqrt(2), normals)
+            normals = jax.lax.fori_loop(1, self.times, bridged, normals)
+        return jnp.where(self.times == 0, (halved[::2] + halved[1::2]) / math.sqrt(2), normals)

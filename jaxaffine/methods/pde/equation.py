@@ -26,7 +26,7 @@ _once = jax.lax.optimization_barrier
 class Options(NamedTuple):
     """`monotone` upwinds everywhere. Without `convection`, the nodes carry all of the drift.
 
-    In several factors, the axes `leads` take turns at being solved first.
+    In several factors, one of the axes `leads` is solved first.
     """
 
     monotone: bool

@@ -73,7 +73,7 @@ def continuation(
     # The boundary is held to a node, which leaves a ripple that no extrapolation removes.
     cells = jnp.maximum(inside, _RIPPLE)
     height = jnp.where(is_taken, 0, jnp.abs(curvature) * width**2 / 8 * _RIPPLE / cells)
-    ripple = Derivatives(*(height / (cells * width) ** order for order in range(3)))
+    ripple = Derivatives(height, height / (cells * width), height / (cells * width) ** 2)
     doubt = jax.tree.map(lambda x, y: jnp.where(is_close, jnp.abs(x[-1]), 0) + y, excess, ripple)
     return Continuation(waiting, is_taken, doubt)
 

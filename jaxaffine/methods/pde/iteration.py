@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from ...core.devices import only_if, target
 from ...core.numerics import any_in_batch, epsilon
 from .equation import Equation, Options, improve
 from .exercise import is_american
 from .grid import Field
-from .splitting import Round
+from .splitting import Round, Turns
 
 
 class _Limits(NamedTuple):
@@ -34,6 +34,8 @@ _AMERICAN = _Limits(1e-6, most=32, fixed=32)
 _MONOTONE = _Limits(1e-6, most=400, fixed=32)
 # A step's own change is smooth, so one node in this many gives its size.
 _SAMPLED = 4
+# In several factors, for each axis that takes turns at leading.
+_SPLIT_ROUNDS = 4
 
 
 def converge(equation: Equation, options: Options) -> Field:
@@ -63,28 +65,25 @@ def converge(equation: Equation, options: Options) -> Field:
     return jax.lax.fori_loop(0, limits.fixed, lambda _, carry: again(carry), first)[0]
 
 
-def iterate(equation: Equation, options: Options, is_wide: Bool[Array, ""] | None) -> Field:
-    """A fixed number of rounds, which can be differentiated as they stand.
-
-    Where several axes take turns, a set that `is_wide` takes twice as many.
-    """
-    is_split, turns = len(equation.axes) > 1, len(options.leads)
-    rounds = 2 * max(turns, 2) if is_split else 2 + is_american(equation.problem.contract)
+def iterate(equation: Equation, options: Options, turns: Turns | None) -> Field:
+    """A fixed number of rounds, which can be differentiated as they stand."""
+    is_split = len(equation.axes) > 1
+    rounds = _SPLIT_ROUNDS if is_split else 2 + is_american(equation.problem.contract)
     rounds += 2 * options.monotone
 
     def again(count: Array, values: Field) -> Field:
-        split = Round(options.leads, count) if is_split else None
+        split = Round(options.leads, turns, count) if is_split else None
         return values + improve(_anew(equation, count), values, options, split=split)
 
+    if turns is None:
+        return jax.lax.fori_loop(0, rounds, again, _guess(equation))
+
     def if_needed(count: Array, values: Field) -> Field:
-        assert is_wide is not None
-        is_needed = is_wide | (count < rounds)
+        is_needed = turns.alternate | (count < rounds)
         improved = only_if(is_needed, lambda: again(count, values), lambda: values)
         return jnp.where(is_needed, improved, values)
 
-    if turns == 1:
-        return jax.lax.fori_loop(0, rounds, again, _guess(equation))
-    return jax.lax.fori_loop(0, 2 * rounds, if_needed, _guess(equation))
+    return jax.lax.fori_loop(0, rounds * len(options.leads), if_needed, _guess(equation))
 
 
 def _guess(equation: Equation) -> Field:

@@ -18,7 +18,7 @@ from ...core.status import Check, Status, require
 from ...models import Derivatives
 from ..base import AbstractMethod, Estimate, Problem
 from ..coordinates import coordinates_of
-from ..reach import find_reach
+from ..reach import Reach, find_reach
 from ..timeline import event_dates, make_timeline, padded_length
 from .domain import Outline
 from .equation import Options
@@ -29,7 +29,7 @@ from .mesh import Mesh, make_mesh
 from .payments import payments
 from .readout import Reading, disagreement, extrapolate, read_out, settled, within_bounds
 from .scheme import CPU_LANES, Scheme
-from .splitting import leading_axes
+from .splitting import Turns, ever_leads, leading_axes
 from .surface import Surface
 from .survey import Survey, survey
 
@@ -43,6 +43,8 @@ _UNEVEN: dict[object, tuple[int, int]] = {
 _MOST_BYTES = 4e9
 # Steps of first order blur the orders that the error's estimate counts on, by about this factor.
 _DAMPED_ERROR = 2
+# The widest ratio of volatilities at which a jump is resolved along an axis that never leads.
+_WIDEST_BEHIND = 3
 
 _ONCE = (
     "A second derivative in parameters would miss the movement of the worst case's own switch, "
@@ -54,6 +56,7 @@ class _Plan(NamedTuple):
     scheme: Scheme
     meshes: list[Mesh]
     payoff: Survey
+    reach: Reach
     width: Scalar
 
 
@@ -171,12 +174,13 @@ class PDE(AbstractMethod):
             barrier_factor=None if contract.barrier is None else contract.barrier.asset,
             rate=reach.rate,
             is_damped=reach.is_wide & (not problem.has_corner),
+            turns=Turns.of(problem, reach),
             refinements=LEVELS,
             options=Options(
                 self.monotone, not _nodes_carry_the_drift(problem), leading_axes(problem)
             ),
         )
-        return _Plan(scheme, meshes, payoff, width)
+        return _Plan(scheme, meshes, payoff, reach, width)
 
     def _surface(self, problem: Problem) -> Surface:
         return Surface(self._plan(problem).scheme)
@@ -203,6 +207,7 @@ class PDE(AbstractMethod):
         error = jax.tree.map(lambda level: disagreement(level, is_rough, problem.size), levels)
         tail = ndtr(-frozen(plan.width)) * plan.payoff.edge_bend
         checks = _checks(plan, reading, problem.side, levels.value[-1], error.value, tail)
+        checks += _splitting_checks(plan)
         hidden = tail if is_known else tail + reading.kink_error
         own = jnp.where(plan.scheme.is_damped & ~is_rough, _DAMPED_ERROR, 1) * error.value
         error = dataclasses.replace(error, value=own + hidden)
@@ -248,6 +253,22 @@ def _nodes_carry_the_drift(problem: Problem) -> bool:
     one_drift = model._has_corner(Shape(curvature=1), problem.discounted)
     steady = model._is_lognormal and model._is_constant and model._jumps is None
     return one_drift and steady and problem.contract.is_plain
+
+
+def _splitting_checks(plan: _Plan) -> list[Check]:
+    """Along an axis that never leads, a jump in the payoff misleads all three grids alike."""
+    scheme, checks = plan.scheme, []
+    message = (
+        "The payoff jumps in a stochastic variance whose own volatility lies in too wide a range "
+        "for the grid. Narrow the range, or price a claim on the variance alone under CIR."
+    )
+    for axis, mesh in enumerate(plan.meshes):
+        is_exact = ever_leads(axis, scheme.options.leads, scheme.turns)
+        if len(mesh.jumps) and is_exact is not True:
+            low, high = plan.reach.deviations[-1, :, axis]
+            is_sound = is_exact | ~mesh.jumps.any() | (high <= _WIDEST_BEHIND * low)
+            checks.append(require(is_sound, message, status=Status.NOT_CONVERGED))
+    return checks
 
 
 def _checks(

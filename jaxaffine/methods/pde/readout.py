@@ -105,7 +105,7 @@ def settled(
         if is_taken is None:
             allowed = exercise.dates is None or (exercise.dates == 0).any()
             is_taken = allowed & (exercise.holder * (offer.value - price.value) > 0)
-        price = choose(is_taken, offer, price)
+        price = choose(jnp.asarray(is_taken), offer, price)
     if contract.barrier is not None:
         over = jnp.asarray(problem.is_knocked_out(state))
         price = choose(over, jax.tree.map(jnp.zeros_like, price), price)

@@ -27,7 +27,7 @@ from .iteration import converge, iterate
 from .jumps import landing_weights
 from .lanes import in_lanes, with_own_batching
 from .payments import on_barrier
-from .splitting import diagonals
+from .splitting import Turns, diagonals
 from .tridiagonal import row, shift
 
 # A CPU marches up to this many problems together; more leave its cache. Fewer than the least do
@@ -52,6 +52,7 @@ class Scheme(NamedTuple):
     barrier_factor: int | None
     rate: Scalar
     is_damped: Bool[Array, ""]
+    turns: Turns | None
     refinements: tuple[int, ...]
     options: Options
 
@@ -100,7 +101,7 @@ class Course(NamedTuple):
     problem: Packed
     rate: Scalar
     diagonals: Matrix | None
-    is_wide: Bool[Array, ""] | None
+    turns: Turns | None
     levels: _Level
     steps: _Step
 
@@ -140,8 +141,8 @@ def _prepare(scheme: Scheme) -> Course:
         exercises = steps.closes & early & (exercise.dates == steps.end[:, None]).any(axis=1)
     own = _Step(steps.start, steps.end, steps.period, steps.closes, exercises, ratios, discounts)
     levels = jax.vmap(level)(scheme.levels, scheme.paid)
-    across = (diagonals(frozen(problem)), scheme.is_damped) if problem.size > 1 else (None, None)
-    return Course(Packed.of(problem), scheme.rate, *across, levels, own)
+    leaning = diagonals(frozen(problem)) if problem.size > 1 else None
+    return Course(Packed.of(problem), scheme.rate, leaning, scheme.turns, levels, own)
 
 
 def _march_direct(
@@ -194,7 +195,7 @@ def _march_iterated(
 
     def run(course: Course, recompute: bool) -> Marched:
         def solve(equation: Equation, step: _Step) -> Field:
-            return iterate(equation, options, course.is_wide)
+            return iterate(equation, options, course.turns)
 
         return _run(course, refinements, solve, keep, recompute)
 

@@ -7,7 +7,9 @@ along both axes as they are, and a control that switches makes them grow. Two th
 Only the first solve, along the leading axis, takes the variance that the control chose. The others
 take the highest in the set, and so smooth what the first leaves rough (Douglas and Dupont,
 "Alternating-direction Galerkin methods on rectangles"). They converge slowly where the price has a
-kink and the chosen variance is low, so each axis that the claim depends on leads in its turn.
+kink and the chosen variance is low, so in a wide set the axes that the claim depends on take turns.
+But a price with a stochastic variance always leads: in the other order the product is far from
+normal, and blows up under fast mean reversion.
 
 And where one axis leads throughout, every second round is shifted, as in Peaceman and Rachford's
 iteration: the whole equation is scaled down first, which brings the short waves within reach.
@@ -19,11 +21,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ...core.inputs import Matrix, Scalar, Vector
 from ...core.numerics import diagonal, safe_divide, safe_sqrt
+from ...core.stages import stage
 from ..base import NUDGE, Problem
+from ..reach import Reach
 from .grid import Field, Grid
 from .tridiagonal import Rows, solve_tridiagonal
 
@@ -31,12 +36,49 @@ from .tridiagonal import Rows, solve_tridiagonal
 _OVERRELAXATION = 0.75
 # From this correlation on, a cross derivative takes one diagonal alone.
 _FULL_LEAN = 0.4
+# A variance counts as stochastic if other factors can take its deviation below this share.
+_STEADY = 0.9
 
 
 def leading_axes(problem: Problem) -> tuple[int, ...]:
-    if problem.model._is_known or problem.has_corner:
-        return (0,)
-    return tuple(sorted(problem.contract.factors(problem.size))) or (0,)
+    """The axes that may have to lead. Each one compiles the solves once more."""
+    model, axes = problem.model, range(problem.size)
+    if model._is_lognormal:
+        is_linear = model._is_known or problem.has_corner
+        axes = [] if is_linear else sorted(problem.contract.factors(problem.size))
+    elif model.support is not None:
+        axes = [axis for axis in axes if model.support[axis] != "nonnegative"]
+    return tuple(axes) or (0,)
+
+
+def ever_leads(axis: int, leads: tuple[int, ...], turns: "Turns | None") -> Bool[Array, ""] | bool:
+    return axis in leads and (turns is None or (turns.cycle == leads.index(axis)).any())
+
+
+class Turns(NamedTuple):
+    """Which of the leading axes lead one after the other, and whether they differ."""
+
+    cycle: Int[Array, " leads"]
+    alternate: Bool[Array, ""]
+
+    @staticmethod
+    def of(problem: Problem, reach: Reach) -> "Turns | None":
+        leads, watched = leading_axes(problem), problem.contract.factors(problem.size)
+        if len(leads) == 1:
+            return None
+        cycle = [index for index, axis in enumerate(leads) if axis in watched] or [0]
+        return _turns(reach.calm, reach.is_wide & (not problem.has_corner), leads, tuple(cycle))
+
+
+@stage
+def _turns(
+    calm: Vector, is_wide: Bool[Array, ""], leads: tuple[int, ...], cycle: tuple[int, ...]
+) -> Turns:
+    calm = jnp.stack([calm[axis] for axis in leads])
+    is_stochastic = calm.min() < _STEADY
+    alternate = is_wide & ~is_stochastic & (len(cycle) > 1)
+    only = jnp.where(is_stochastic, calm.argmin(), cycle[0])
+    return Turns(jnp.where(alternate, np.resize(cycle, len(leads)), only), alternate)
 
 
 def diagonals(problem: Problem) -> Matrix:
@@ -57,14 +99,15 @@ def diagonals(problem: Problem) -> Matrix:
 
 
 class Round(NamedTuple):
-    """One of the rounds in a step. Each of the axes `leads` for two of them."""
+    """One of the rounds in a step. A turn lasts for two."""
 
     leads: tuple[int, ...]
+    turns: Turns | None
     number: Int[Array, ""]
 
     @property
     def turn(self) -> Int[Array, ""] | int:
-        return self.number // 2 % len(self.leads) if len(self.leads) > 1 else 0
+        return 0 if self.turns is None else self.turns.cycle[self.number // 2 % len(self.leads)]
 
     def variances(
         self, problem: Problem, grid: Grid, time: Scalar, own: list[Field]
@@ -77,11 +120,12 @@ class Round(NamedTuple):
             return [chosen.covariance[i, i] * chosen.scale[i] ** 2 for i in range(len(state))]
 
         def taken(axis: int, most: Field) -> Field:
+            if self.leads == (axis,):
+                return own[axis]
             most = jnp.maximum(own[axis], most / grid.stencils[axis].stretch ** 2)
             if axis not in self.leads:
                 return most
-            is_leading: Bool[Array, ""] | bool = self.turn == self.leads.index(axis)
-            return own[axis] if is_leading is True else jnp.where(is_leading, own[axis], most)
+            return jnp.where(self.turn == self.leads.index(axis), own[axis], most)
 
         if problem.model._is_known:
             return own
@@ -89,10 +133,9 @@ class Round(NamedTuple):
 
     def shifted(self, systems: list[Rows], residual: Field) -> tuple[list[Rows], Field]:
         """A shift is the geometric mean of the stiffness of the longest and the shortest wave."""
-        if len(self.leads) > 1:
-            return systems, residual
+        is_shifted = self.number % 2 * (1 if self.turns is None else ~self.turns.alternate)
         stiffness = functools.reduce(jnp.minimum, (rows.down + rows.up for rows in systems))
-        stiffness = self.number % 2 * jnp.maximum(jax.lax.stop_gradient(stiffness), 0)
+        stiffness = is_shifted * jnp.maximum(jax.lax.stop_gradient(stiffness), 0)
         scale = jax.lax.rsqrt(1 + stiffness)
         systems = [Rows(scale * rows.down, scale * rows.up) for rows in systems]
         return systems, scale * (1 + _OVERRELAXATION * (1 - scale)) * residual
