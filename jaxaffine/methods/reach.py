@@ -71,7 +71,7 @@ def _reach(problem: Problem, coordinates: Coordinates, width: Scalar) -> Reach:
     flank = width / 2 if size == 1 else width / 4.5
 
     # Only a grid needs to know how far one factor drags another along.
-    is_coupled = 1 < size <= _MOST_COUPLED and not problem.model._is_lognormal
+    is_coupled = 1 < size <= _MOST_COUPLED and not problem.model._drifts_apart
 
     def push(time: Scalar, center: Vector, own: Vector) -> tuple[Array, Array, Vector | None]:
         """One factor's velocity, the rate and the hazard, each with its slope in that factor,

@@ -149,6 +149,11 @@ class AbstractModel(eqx.Module):
         return False
 
     @property
+    def _drifts_apart(self) -> bool:
+        """Whether no factor's drift depends on another factor."""
+        return self._is_lognormal
+
+    @property
     def _is_constant(self) -> bool:
         """Whether `worst_case` ignores time."""
         return False

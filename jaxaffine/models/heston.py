@@ -128,6 +128,10 @@ class Heston(AffineDrift):
         return 0
 
     @property
+    def _drifts_apart(self) -> bool:
+        return True
+
+    @property
     def _is_known(self) -> bool:
         return self._drift_is_known and is_known(self.a1, self.rho)
 

@@ -45,9 +45,9 @@ def _show(name: str, value: object) -> str:
 class Bounds(AbstractResult):
     """The lowest and the highest value over the set, and their difference, `model_risk`.
 
-    Each error estimates the discretisation error of a grid, or is a standard error. `inner` says
-    that the values come from simulating a control, and so lie inside the true bounds. `status`
-    holds a `Status` for each element.
+    Each error estimates the discretisation error of a grid, or is a simulation's standard error
+    together with the bias of its time step. `inner` says that the values come from simulating a
+    control, and so lie inside the true bounds. `status` holds a `Status` for each element.
     """
 
     lower: Float[Array, "*batch"]

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ...core.devices import only_if
-from ...core.inputs import Matrix, Scalar, Vector
+from ...core.inputs import Scalar, Vector
 from ...core.numerics import frozen, safe_divide
 from ..base import Problem
 from .exercise import best_offer
 from .grid import Axis, Field, Fields, Grid, Stencil
 from .jumps import outcomes, with_outcomes
-from .splitting import Round
+from .splitting import Round, Wildest
 from .tridiagonal import Rows, solve_tridiagonal
 
 # Without a barrier, XLA works out a field again inside every kernel that uses it. What
@@ -51,7 +51,6 @@ class Equation(NamedTuple):
     start: Scalar
     end: Scalar
     rate: Scalar
-    diagonals: Matrix | None
 
 
 def improve(
@@ -69,7 +68,8 @@ def improve(
     """
     problem, axes, stencils, _, landings, latest, change, ratio, discount, start, end, *_ = equation
     grid = Grid.at(axes, start, stencils)
-    fields = grid.derivatives(values, favour_noise=True, diagonals=equation.diagonals)
+    wildest = Wildest([], {}) if split is None else Wildest.on(grid, problem, start)
+    fields = grid.derivatives(values, favour_noise=True, diagonals=wildest.diagonals)
     # By the envelope theorem, a first derivative may hold the control.
     price = jax.lax.stop_gradient(with_outcomes(problem, fields, landings))
     chosen = grid.map(_worst_case, (problem, start, end), price)
@@ -110,7 +110,9 @@ def improve(
         residual += rows.down * lower + rows.up * upper
         systems.append(rows)
     if split is not None:
-        variances = split.variances(problem, grid, start, [own for _, own in motions])
+        variances = map(
+            split.variance, range(len(axes)), (own for _, own in motions), wildest.variances
+        )
         systems = [
             _couplings(stencil, drift, variance, weight * share, options.convection)
             for stencil, (drift, _), variance in zip(grid.stencils, motions, variances, strict=True)

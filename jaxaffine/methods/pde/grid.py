@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ...core.inputs import Matrix, Scalar
+from ...core.inputs import Scalar
 from ...core.numerics import epsilon, safe_divide
 from ...models import Derivatives, Outcomes
 from .tridiagonal import shift
@@ -107,21 +107,31 @@ class Stencil(eqx.Module):
         edge = jnp.zeros_like(jax.lax.slice_in_dim(values, 0, 1, axis=self.axis))
         # Stored once with its edges, so that the kernels which read it need no branch.
         rises = jnp.concatenate([edge, jnp.diff(values, axis=self.axis), edge], self.axis)
-        rises = jax.lax.optimization_barrier(rises)
-        lower, upper = (
-            jax.lax.slice_in_dim(rises, *ends, axis=self.axis) for ends in ((0, -1), (1, None))
-        )
+        lower, upper = self._sides(jax.lax.optimization_barrier(rises))
         return -lower, upper
 
     def delta(self, values: Field) -> Field:
         lower, upper = self.differences(values)
         return (self.slopes[1] * upper - self.slopes[0] * lower) * (1 / self.stretch)
 
-    def secant(self, values: Field) -> tuple[Field, Field]:
-        """The slope between the two neighbours, and how far the price bends away from it."""
-        lower, upper = self.differences(values)
-        per_span = self.curvatures[0] * self.gaps[0] * (1 / self.stretch)
-        return (upper - lower) * per_span, (upper + lower) * per_span
+    def cross(self, other: "Stencil", values: Field, diagonal: Field | float) -> Field:
+        """The cross derivative of linear finite elements, which is stable however unevenly the
+        nodes lie. Their triangles lean along the rising diagonal where `diagonal` is 1, and along
+        the falling one where it is -1. Leaning with the correlation is the more accurate."""
+        twists = jnp.diff(jnp.diff(values, axis=self.axis), axis=other.axis)
+        padding = [(int(axis in (self.axis, other.axis)),) * 2 for axis in range(values.ndim)]
+        twists = jax.lax.optimization_barrier(jnp.pad(twists, padding))
+        (low_low, low_high), (high_low, high_high) = map(other._sides, self._sides(twists))
+        total = (1 + diagonal) * (low_low + high_high) + (1 - diagonal) * (low_high + high_low)
+        return total * self._per_span * other._per_span
+
+    def _sides(self, cells: Field) -> list[Field]:
+        """Of the cell below each node, and of the cell above it."""
+        return [jax.lax.slice_in_dim(cells, *ends, axis=self.axis) for ends in ((0, -1), (1, None))]
+
+    @property
+    def _per_span(self) -> Field:
+        return self.curvatures[0] * self.gaps[0] * (1 / self.stretch)
 
     def gamma(self, values: Field, error: Field | None = None) -> Field:
         """With an `error`, as if both neighbours were higher by that."""
@@ -168,16 +178,17 @@ class Grid(NamedTuple):
         return Grid(list(jnp.broadcast_arrays(*levels)), velocities, stencils)
 
     def derivatives(
-        self, values: Field, *, favour_noise: bool = False, diagonals: Matrix | None = None
+        self,
+        values: Field,
+        *,
+        favour_noise: bool = False,
+        diagonals: dict[tuple[int, int], Field] | None = None,
     ) -> "Fields":
         """The price, delta and gamma at every node.
 
         `favour_noise` lifts gamma by its rounding error. Where the price is linear the control
         then takes the high variance, which lets a kink spread in one policy iteration.
-
-        A cross derivative is that of linear finite elements, which is stable however unevenly the
-        nodes lie. Its triangles lean along the rising diagonal where `diagonals` is 1, and along
-        the falling one where it is -1. Leaning with the correlation is the more accurate.
+        `diagonals` are those of `Stencil.cross`, for each pair of axes.
         """
         deltas = [stencil.delta(values) for stencil in self.stencils]
         gammas = {}
@@ -186,10 +197,7 @@ class Grid(NamedTuple):
             error = 4 * epsilon() * size if favour_noise else None
             gammas[own.axis, own.axis] = own.gamma(values, error)
         for one, other in itertools.combinations(self.stencils, 2):
-            slope, bend = other.secant(values)
-            cross, _ = one.secant(slope)
-            if diagonals is not None:
-                cross += diagonals[one.axis, other.axis] * one.secant(bend)[1]
+            cross = one.cross(other, values, diagonals[one.axis, other.axis] if diagonals else 0.0)
             gammas[one.axis, other.axis] = gammas[other.axis, one.axis] = (
                 jax.lax.optimization_barrier(cross)
             )

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...core.derivatives import with_derivative_of
 from ...core.devices import for_this_target, in_chunks, only_if, target
-from ...core.inputs import Matrix, Scalar
+from ...core.inputs import Scalar
 from ...core.numerics import frozen, safe_divide, with_tangent
 from ...core.stages import Packed, stage
 from ..base import Problem
@@ -27,7 +27,7 @@ from .iteration import converge, iterate
 from .jumps import landing_weights
 from .lanes import in_lanes, with_own_batching
 from .payments import on_barrier
-from .splitting import Turns, diagonals
+from .splitting import Turns
 from .tridiagonal import row, shift
 
 # A CPU marches up to this many problems together; more leave its cache. Fewer than the least do
@@ -100,7 +100,6 @@ class Course(NamedTuple):
 
     problem: Packed
     rate: Scalar
-    diagonals: Matrix | None
     turns: Turns | None
     levels: _Level
     steps: _Step
@@ -141,8 +140,7 @@ def _prepare(scheme: Scheme) -> Course:
         exercises = steps.closes & early & (exercise.dates == steps.end[:, None]).any(axis=1)
     own = _Step(steps.start, steps.end, steps.period, steps.closes, exercises, ratios, discounts)
     levels = jax.vmap(level)(scheme.levels, scheme.paid)
-    leaning = diagonals(frozen(problem)) if problem.size > 1 else None
-    return Course(Packed.of(problem), scheme.rate, leaning, scheme.turns, levels, own)
+    return Course(Packed.of(problem), scheme.rate, scheme.turns, levels, own)
 
 
 def _march_direct(
@@ -296,5 +294,5 @@ def _step(
     latest = only_if(step.closes, with_events, lambda: step.discount * latest)
     fields = level.axes, level.stencils, level.on_barrier, level.landings, latest, change
     times = step.ratio, step.discount, step.start, step.end
-    values = solve(Equation(problem, *fields, *times, course.rate, course.diagonals), step)
+    values = solve(Equation(problem, *fields, *times, course.rate), step)
     return (values, values - latest), (values, latest / step.discount) if keep else None

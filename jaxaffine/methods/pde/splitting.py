@@ -15,8 +15,8 @@ And where one axis leads throughout, every second round is shifted, as in Peacem
 iteration: the whole equation is scaled down first, which brings the short waves within reach.
 """
 
-import dataclasses
 import functools
+from itertools import combinations
 from typing import NamedTuple
 
 import jax
@@ -24,10 +24,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from ...core.inputs import Matrix, Scalar, Vector
-from ...core.numerics import diagonal, safe_divide, safe_sqrt
+from ...core.inputs import Scalar, Vector
+from ...core.numerics import frozen
 from ...core.stages import stage
-from ..base import NUDGE, Problem
+from ..base import Problem
 from ..reach import Reach
 from .grid import Field, Grid
 from .tridiagonal import Rows, solve_tridiagonal
@@ -81,21 +81,30 @@ def _turns(
     return Turns(jnp.where(alternate, np.resize(cycle, len(leads)), only), alternate)
 
 
-def diagonals(problem: Problem) -> Matrix:
-    """Which way each pair of factors is correlated, in the middle of the set: from -1 to 1."""
+class Wildest(NamedTuple):
+    """The highest variance of each factor in the set, in units of today's nodes, and which way
+    each pair of factors is then correlated: from -1 to 1."""
 
-    def correlations(sign: Scalar) -> Matrix:
-        convex = problem.shaped_price(0.0, 1.0)
-        gamma = convex.gamma + sign * NUDGE * (1 - jnp.eye(problem.size))
-        price = dataclasses.replace(convex, gamma=gamma)
-        covariance = problem.dynamics(jnp.zeros(()), state, price).covariance
-        deviations = safe_sqrt(diagonal(covariance))
-        return safe_divide(covariance, deviations * deviations[:, None])
+    variances: list[Field]
+    diagonals: dict[tuple[int, int], Field]
 
-    # A variance that starts at zero has no correlation yet.
-    state = jnp.where(problem.state == 0, NUDGE, problem.state)
-    low, high = jax.vmap(correlations)(jnp.array([-1.0, 1.0]))
-    return jnp.clip(jnp.nan_to_num(low + high) / (2 * _FULL_LEAN), -1, 1)
+    @staticmethod
+    def on(grid: Grid, problem: Problem, time: Scalar) -> "Wildest":
+        def at_node(shared: tuple[Problem, Scalar], state: Vector) -> Wildest:
+            problem, time = shared
+            chosen = problem.dynamics(time, state, problem.shaped_price(0.0, 1.0))
+            factors, covariance = range(len(state)), frozen(chosen.covariance)
+
+            def lean(i: int, j: int) -> Scalar:
+                most = _FULL_LEAN * jnp.sqrt(covariance[i, i] * covariance[j, j])
+                return jnp.where(most > 0, jnp.clip(covariance[i, j] / most, -1, 1), 0)
+
+            variances = [chosen.covariance[i, i] * chosen.scale[i] ** 2 for i in factors]
+            return Wildest(variances, {pair: lean(*pair) for pair in combinations(factors, 2)})
+
+        found = grid.map(at_node, (problem, time))
+        pairs = zip(found.variances, grid.stencils, strict=True)
+        return found._replace(variances=[own / stencil.stretch**2 for own, stencil in pairs])
 
 
 class Round(NamedTuple):
@@ -109,34 +118,21 @@ class Round(NamedTuple):
     def turn(self) -> Int[Array, ""] | int:
         return 0 if self.turns is None else self.turns.cycle[self.number // 2 % len(self.leads)]
 
-    def variances(
-        self, problem: Problem, grid: Grid, time: Scalar, own: list[Field]
-    ) -> list[Field]:
-        """The variance that each solve takes, given the chosen ones, in units of today's nodes."""
-
-        def highest(shared: tuple[Problem, Scalar], state: Vector) -> list[Scalar]:
-            problem, time = shared
-            chosen = problem.dynamics(time, state, problem.shaped_price(0.0, 1.0))
-            return [chosen.covariance[i, i] * chosen.scale[i] ** 2 for i in range(len(state))]
-
-        def taken(axis: int, most: Field) -> Field:
-            if self.leads == (axis,):
-                return own[axis]
-            most = jnp.maximum(own[axis], most / grid.stencils[axis].stretch ** 2)
-            if axis not in self.leads:
-                return most
-            return jnp.where(self.turn == self.leads.index(axis), own[axis], most)
-
-        if problem.model._is_known:
-            return own
-        return [taken(*pair) for pair in enumerate(grid.map(highest, (problem, time)))]
+    def variance(self, axis: int, chosen: Field, highest: Field) -> Field:
+        """The variance that the solve along this axis takes."""
+        if self.leads == (axis,):
+            return chosen
+        highest = jnp.maximum(chosen, highest)
+        if axis not in self.leads:
+            return highest
+        return jnp.where(self.turn == self.leads.index(axis), chosen, highest)
 
     def shifted(self, systems: list[Rows], residual: Field) -> tuple[list[Rows], Field]:
         """A shift is the geometric mean of the stiffness of the longest and the shortest wave."""
         is_shifted = self.number % 2 * (1 if self.turns is None else ~self.turns.alternate)
         stiffness = functools.reduce(jnp.minimum, (rows.down + rows.up for rows in systems))
-        stiffness = is_shifted * jnp.maximum(jax.lax.stop_gradient(stiffness), 0)
-        scale = jax.lax.rsqrt(1 + stiffness)
+        stiffness = is_shifted * jnp.maximum(frozen(stiffness), 0)
+        scale = jax.lax.optimization_barrier(jax.lax.rsqrt(1 + stiffness))
         systems = [Rows(scale * rows.down, scale * rows.up) for rows in systems]
         return systems, scale * (1 + _OVERRELAXATION * (1 - scale)) * residual
 
