@@ -184,3 +184,8 @@ def test_a_price_that_reverts_to_a_traded_one():
     result = ja.price(market, ja.Call(2.25, 1.0, asset=1), [75.0, 2.2])
     # The untraded price is lognormal under either worst case.
     assert_covered(result, (0.3178975375, 0.725421455), 1e-4)
+
+
+def test_a_payment_due_today_is_not_taken_for_a_grid_that_blew_up():
+    model = ja.CIR(b0=(0.01, 0.02), b1=-0.3, a1=0.01)
+    assert ja.price(model, ja.ZeroCouponBond(0.0), 0.03, method=ja.PDE()).upper == 1

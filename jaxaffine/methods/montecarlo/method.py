@@ -140,11 +140,8 @@ class MonteCarlo(AbstractMethod):
         return Partial(_on_grid, problem, source._surface(problem))
 
     def _estimate(self, problem: Problem, order: int) -> Estimate:
-        paths, steps, is_exact = (
-            self._paths(problem),
-            self._steps(problem),
-            has_exact_steps(problem),
-        )
+        paths, steps = self._paths(problem), self._steps(problem)
+        is_exact = has_exact_steps(problem)
         simulation = self._simulation(problem, steps if is_exact else math.ceil(steps / 2))
         control, state = self._control(simulation), problem.state
         assert problem.key is not None

@@ -206,7 +206,7 @@ class PDE(AbstractMethod):
         levels = frozen(levels)
         error = jax.tree.map(lambda level: disagreement(level, is_rough, problem.size), levels)
         tail = ndtr(-frozen(plan.width)) * plan.payoff.edge_bend
-        checks = _checks(plan, reading, problem.side, levels.value[-1], error.value, tail)
+        checks = _checks(plan, reading, problem.side, levels.value, error.value, tail)
         checks += _splitting_checks(plan)
         hidden = tail if is_known else tail + reading.kink_error
         own = jnp.where(plan.scheme.is_damped & ~is_rough, _DAMPED_ERROR, 1) * error.value
@@ -272,12 +272,13 @@ def _splitting_checks(plan: _Plan) -> list[Check]:
 
 
 def _checks(
-    plan: _Plan, reading: Reading, side: Scalar, finest: Scalar, error: Scalar, tail: Scalar
+    plan: _Plan, reading: Reading, side: Scalar, values: Array, error: Scalar, tail: Scalar
 ) -> list[Check]:
+    coarsest, finest = values[0], values[-1]
     size = jnp.abs(finest) + reading.nearby + plan.payoff.variation
     allowed = 0.02 * jnp.abs(finest) + 1e-4 * jnp.minimum(reading.largest, 1)
     # A grid that blew up is no measure of its own error. The coarsest has the least time to.
-    ceiling = reading.largest_coarse + plan.payoff.variation + jnp.finfo(error.dtype).tiny
+    ceiling = jnp.abs(coarsest) + reading.largest_coarse + plan.payoff.variation
     escape = "The payoff grows too fast for the grid's domain; raise width in PDE(...)."
     return [
         require(plan.width > 0, "The width of the grid must be positive.", plan.width),
