@@ -112,6 +112,8 @@ class GExpectation(AbstractWrapper):
             super().structure(),
             # The market's corner is for no charge at all, and a driver may follow any exposure.
             has_corner=None,
+            is_gaussian=False,
+            drift_radius=None,
             is_sublinear=False,
             real_world=self.model.structure().real_world,
             value_checks=self._value_checks,

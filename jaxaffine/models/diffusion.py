@@ -222,6 +222,7 @@ class ItoTransform(_OwnDiffusion, AbstractWrapper):
             super().structure(),
             is_affine=False,
             is_lognormal=False,
+            is_gaussian=False,
             is_short_rate=False,
             has_corner=None,
             marginal=None,

@@ -291,6 +291,7 @@ class IncompleteMarket(AbstractModel):
             hedge_ignores_gamma=True,
             has_corner=self._has_corner,
             marginal=self._marginal if self._is_lognormal else None,
+            drift_radius=self._drift_radius if self.k is not None and self.jumps is None else None,
             jumps=self.jumps,
             undiscounted=lambda: with_fields(self, _discounts_risk=False),
             real_world=lambda: _RealWorld(self),
@@ -306,6 +307,13 @@ class IncompleteMarket(AbstractModel):
     def _tilts_by_direction(self) -> bool:
         """Whether the worst case is a drift that depends only on the direction of delta."""
         return self.jumps is None and (self.principle is None or self.principle.is_homogeneous)
+
+    def _drift_radius(self) -> Scalar:
+        """The largest tilt of the Brownian motions that no hedge reaches."""
+        if not self._is_lognormal:
+            # The Sharpe ratio varies, and may take up none of k.
+            return jnp.asarray(self.k)
+        return self._confidence(geometry_at(self, jnp.zeros(()), jnp.ones(self.factors.size)))
 
     def _has_corner(self, shape: Shape, discounted: bool) -> bool:
         return self._is_lognormal and self._tilts_by_direction and shape.slope != 0
@@ -365,7 +373,7 @@ class _RealWorld(AbstractWrapper):
         return self.model.factors.checks(time, state)
 
     def structure(self) -> Structure:
-        of_the_charge = dict.fromkeys(("real_world", "value_checks", "hedge"))
+        of_the_charge = dict.fromkeys(("real_world", "value_checks", "hedge", "drift_radius"))
         return dataclasses.replace(super().structure(), **of_the_charge)
 
 

@@ -172,6 +172,7 @@ class _Distorted(AbstractWrapper):
             super().structure(),
             is_affine=False,
             is_lognormal=False,
+            is_gaussian=False,
             has_uncoupled_drifts=False,
             in_time="any",
             has_corner=None,

@@ -34,6 +34,9 @@ class Structure:
             in the one factor that is not a price, and the intensity is free of the state. A price
             comes first, with coefficients relative to its level.
         is_lognormal: While the control is held, the factors are geometric Brownian motions.
+        is_gaussian: Take the logarithm of each positive factor. While the control is held, the
+            drift is then linear in the factors, with constant slopes, and the covariance and the
+            rate are constant. The control depends only on the direction of delta.
         is_short_rate: The state is one number, and is the interest rate.
         has_uncoupled_drifts: No factor's drift depends on another factor.
         hedge_ignores_gamma: The worst covariance of the traded assets with the other factors does
@@ -47,6 +50,9 @@ class Structure:
             whose worst case, for a claim on it, ignores the others.
         independent_parts: Gives two independent models: a market in the leading factors, and a
             model of the last, which has a hazard and no interest.
+        drift_radius: Gives a number c, if the models differ only in their drifts, and each drift
+            lies within c standard deviations of the one chosen at a delta of zero:
+            `e' inv(covariance) e <= c**2` for their difference e, at all times and states.
         jumps: The law of the jumps that arrive at `Dynamics.intensity`.
         has_hazard: Whether `Dynamics.hazard` may be other than zero.
         breaks: Gives the dates on which a parameter jumps. By default they are those of every
@@ -68,6 +74,7 @@ class Structure:
     is_sublinear: bool = False
     is_affine: bool = False
     is_lognormal: bool = False
+    is_gaussian: bool = False
     is_short_rate: bool = False
     has_uncoupled_drifts: bool = False
     hedge_ignores_gamma: bool = False
@@ -75,6 +82,7 @@ class Structure:
     has_corner: Callable[[Shape, bool], bool] | None = None
     marginal: Callable[[int], "AbstractModel"] | None = None
     independent_parts: Callable[[], tuple["AbstractModel", "AbstractModel"]] | None = None
+    drift_radius: Callable[[], Scalar] | None = None
 
     jumps: AbstractJumps | None = None
     has_hazard: bool = False

@@ -30,6 +30,7 @@ def talkative(jumps=None):
         has_corner=lambda shape, discounted: "corner",
         marginal=lambda factor: OTHER,
         independent_parts=lambda: (OTHER, OTHER),
+        drift_radius=lambda: 0.5,
         jumps=jumps,
         breaks=lambda: jnp.array([0.25]),
         log_discount=lambda time, with_interest: -0.125 * time,
@@ -70,6 +71,7 @@ def answers(structure):
         "has_corner": lambda own: own(extend.Shape(), True),
         "marginal": lambda own: isinstance(own(0), ja.AbstractModel),
         "independent_parts": lambda own: len(own()),
+        "drift_radius": lambda own: own(),
         "breaks": lambda own: own().tolist(),
         "log_discount": lambda own: float(own(2 + ZERO, True)),
         "undiscounted": lambda own: type(getattr(own(), "model", own())),
@@ -83,7 +85,7 @@ def answers(structure):
 
 
 MARKET = Market.lognormal(**TERMS, k=0.5)
-COEFFICIENTS = "is_affine is_lognormal has_corner marginal"
+COEFFICIENTS = "is_affine is_lognormal is_gaussian has_corner marginal"
 # Each wrapper, and the fields that it has a reason to change. It must pass on all the others.
 WRAPPERS = [
     (Plain(Rate()), ""),
@@ -94,12 +96,15 @@ WRAPPERS = [
         ja.ItoTransform(Rate(has_jumps=False), jnp.exp, jnp.log),
         f"{COEFFICIENTS} is_short_rate hedge factor_names",
     ),
-    (_RealWorld(MARKET), "real_world value_checks hedge"),
+    (_RealWorld(MARKET), "real_world value_checks hedge drift_radius"),
     (
         _Distorted(Rate(), as_function(jnp.add, "distortion", "time", "state")),
         f"{COEFFICIENTS} has_uncoupled_drifts in_time",
     ),
-    (actuarial.GExpectation(MARKET, lambda t, z: z @ z), "has_corner is_sublinear value_checks"),
+    (
+        actuarial.GExpectation(MARKET, lambda t, z: z @ z),
+        "has_corner is_gaussian drift_radius is_sublinear value_checks",
+    ),
 ]
 
 
