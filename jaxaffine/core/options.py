@@ -14,6 +14,11 @@ def bachelier(moneyness: Float[Array, "..."], deviation: ArrayLike) -> Float[Arr
     return moneyness * ndtr(score) + deviation * jnp.exp(-(score**2) / 2) / math.sqrt(2 * math.pi)
 
 
+def bachelier_digital(moneyness: Float[Array, "..."], deviation: ArrayLike) -> Float[Array, "..."]:
+    """The probability that `moneyness + deviation * Z` is above zero."""
+    return jnp.where(jnp.equal(deviation, 0), moneyness > 0, ndtr(_score(moneyness, deviation)))
+
+
 def black(
     forward: Float[Array, "..."],
     strike: Float[Array, "..."],

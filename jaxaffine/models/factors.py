@@ -5,13 +5,16 @@ from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from ..core.functions import UserFunction, as_function
-from ..core.inputs import Matrix, Scalar, Vector, as_list, as_number
+from ..core.inputs import Matrix, Scalar, Vector, as_array, as_list, as_number
 from ..core.numerics import cholesky, invert_lower, matvec
 from ..core.status import Check, require
-from ..uncertainty import integral
+from ..problem import Support
+from ..uncertainty import Parameter, Piecewise, as_known, at, depends_on_time, integral
 from ..uncertainty.correlation import as_correlation, correlation_checks, full_correlation
 from ..uncertainty.ellipsoid import covariance_checks
 from ..uncertainty.roles import CORRELATION, NONNEGATIVE
@@ -38,6 +41,10 @@ class GeneralFactors(eqx.Module):
 
     @property
     def size(self) -> None:
+        return None
+
+    @property
+    def support(self) -> None:
         return None
 
     def __call__(self, time: Scalar, state: Vector) -> Motion:
@@ -88,6 +95,10 @@ class LognormalFactors(eqx.Module):
     def size(self) -> int:
         return self.drifts.shape[-1]
 
+    @property
+    def support(self) -> tuple[Support, ...]:
+        return ("positive",) * self.size
+
     def __call__(self, time: Scalar, state: Vector) -> Motion:
         covariance = jnp.outer(self.vols, self.vols) * full_correlation(self.corr, self.size)
         return self.drifts, covariance, state, jnp.ones(self.size), self.rate
@@ -100,7 +111,63 @@ class LognormalFactors(eqx.Module):
         return [positive, *correlation_checks(self.corr, self.size)]
 
 
-Factors: TypeAlias = GeneralFactors | LognormalFactors
+class GaussianFactors(eqx.Module):
+    """`du = (b0 + b1 u) dt + vols dW`, where u is each factor or, if `log`, its logarithm."""
+
+    b0: Vector | list[Parameter]
+    b1: Matrix
+    vols: Vector = eqx.field(metadata=NONNEGATIVE)
+    corr: Array = eqx.field(metadata=CORRELATION)
+    rate: Scalar
+    log: tuple[bool, ...] = eqx.field(static=True)
+
+    def __init__(self, b0: Any, b1: Any, vols: Any, corr: Any, log: Any, rate: ArrayLike) -> None:
+        self.vols = _numbers(vols, "vols")
+        size = len(self.vols)
+        self.b0, self.b1, self.log = _as_b0(b0, size), as_array(b1, "b1"), _as_flags(log, size)
+        if len(self.b0) != size:
+            raise ValueError(
+                f"b0 and vols need an entry for each factor; got {len(self.b0)} in b0 and {size} "
+                "vols."
+            )
+        if self.b1.shape != (size, size):
+            raise ValueError(
+                f"b1 must be a matrix of shape ({size}, {size}), with a row for each factor's "
+                f"drift; got shape {self.b1.shape}."
+            )
+        self.corr = as_correlation(corr, size, uncertain=False)
+        self.rate = as_number(rate, "rate")
+
+    @property
+    def size(self) -> int:
+        return len(self.log)
+
+    @property
+    def support(self) -> tuple[Support, ...]:
+        return tuple("positive" if log else "real" for log in self.log)
+
+    def __call__(self, time: Scalar, state: Vector) -> Motion:
+        log = np.array(self.log)
+        scale = jnp.where(log, state, 1)
+        logged = jnp.where(log, jnp.log(scale), state)
+        covariance = jnp.outer(self.vols, self.vols) * full_correlation(self.corr, self.size)
+        drift = self._b0_at(time) + matvec(self.b1, logged) + jnp.where(log, self.vols**2 / 2, 0)
+        return drift, covariance, scale, jnp.where(log, 1, state), self.rate
+
+    def _b0_at(self, time: Scalar) -> Vector:
+        if isinstance(self.b0, list):
+            return jnp.stack([at(entry, time).low for entry in self.b0])
+        return self.b0
+
+    def interest(self, time: Scalar, state: Vector) -> Scalar:
+        return self.rate * time
+
+    def checks(self, time: Scalar, state: Vector) -> list[Check]:
+        positive = require(self.vols >= 0, "vols must not be negative.", self.vols)
+        return [positive, *correlation_checks(self.corr, self.size)]
+
+
+Factors: TypeAlias = GeneralFactors | LognormalFactors | GaussianFactors
 
 
 class Geometry(NamedTuple):
@@ -130,6 +197,29 @@ def geometry_of(factors: Factors, traded: int, time: Scalar, state: Vector) -> G
 
 def _numbers(values: Any, name: str) -> Vector:
     return jnp.stack([as_number(value, f"Each of {name}") for value in as_list(values, name)])
+
+
+def _as_b0(b0: Any, size: int) -> Vector | list[Parameter]:
+    """One parameter for each factor, even if one function gives them all."""
+    if callable(b0) and not isinstance(b0, Piecewise):
+        whole = as_function(b0, "b0", "time")
+        return [as_function(Partial(_entry, whole, own), "b0", "time") for own in jnp.eye(size)]
+    entries = [as_known(entry, "Each of b0") for entry in as_list(b0, "b0")]
+    return entries if depends_on_time(entries) else jnp.stack(entries)
+
+
+def _entry(b0: UserFunction, own: Vector, time: Scalar) -> Scalar:
+    return jnp.sum(own * _shaped(b0(time), own.shape, "b0", len(own)))
+
+
+def _as_flags(log: Any, size: int) -> tuple[bool, ...]:
+    flags = np.asarray(log)
+    if flags.dtype != bool or flags.shape not in ((), (size,)):
+        raise TypeError(
+            f"log takes a list with True or False for each of the {size} factors, or one for all; "
+            f"got {log!r}."
+        )
+    return tuple(map(bool, np.broadcast_to(flags, size)))
 
 
 def _shaped(value: Array, shape: tuple[int, ...], name: str, size: int) -> Array:

@@ -36,10 +36,17 @@ from ..problem import (
     Support,
 )
 from ..problem.dynamics import minimum_variance_hedge
-from ..uncertainty import is_known
+from ..uncertainty import depends_on_time, is_known, time_dependence
 from ..uncertainty.roles import GROUP, role
 from .black_scholes import BlackScholes
-from .factors import Factors, GeneralFactors, Geometry, LognormalFactors, geometry_of
+from .factors import (
+    Factors,
+    GaussianFactors,
+    GeneralFactors,
+    Geometry,
+    LognormalFactors,
+    geometry_of,
+)
 from .jumps import as_jumps, worst_intensity
 from .loadings import AbstractLoading, Risk, tangent
 from .tails import Tails, far_curvature
@@ -93,7 +100,7 @@ class IncompleteMarket(AbstractModel):
         k: ArrayLike | None = None,
         principle: AbstractLoading | None = None,
         jumps: AbstractJumps | None = None,
-        _factors: LognormalFactors | None = None,
+        _factors: Factors | None = None,
     ) -> None:
         self.factors = _factors or GeneralFactors(drift, covariance, rate)
         self._traded = as_count(n_traded, "n_traded", least=0)
@@ -144,18 +151,64 @@ class IncompleteMarket(AbstractModel):
             The market, in which a claim on one factor is solved in that factor alone.
         """
         factors = LognormalFactors(drifts, vols, corr, rate)
+        return cls._of(factors, n_traded=n_traded, k=k, principle=principle, jumps=jumps)
+
+    @classmethod
+    def gaussian(
+        cls,
+        *,
+        b0: Any,
+        b1: Any,
+        vols: Any,
+        corr: Any = 0.0,
+        log: Any,
+        n_traded: int,
+        rate: ArrayLike,
+        k: ArrayLike | None = None,
+        principle: AbstractLoading | None = None,
+    ) -> Self:
+        """A market that is linear in its factors or their logarithms, u:
+
+            du = (b0 + b1 @ u) dt + vols * dW.
+
+        The state holds levels all the same. A basis `log(Y) - log(X)` that reverts at the speed
+        kappa is the row `[kappa, -kappa]` of `b1`, and a temperature is a row with one entry.
+
+        Args:
+            b0: An entry for each factor, with the traded assets first: a number, a `Piecewise` or
+                a function of time, such as a season. One function may also return them all.
+            b1: A matrix with a row for each factor's drift. The rows of traded assets are zero.
+            vols: The yearly volatility of each u. They are numbers, not intervals.
+            corr: One correlation for all pairs, or a matrix.
+            log: For each factor, whether u is its logarithm. It is for every traded asset.
+            rate: The interest rate, continuously compounded: one number.
+            n_traded, k, principle: As for the constructor.
+
+        Returns:
+            The market, in which a payoff that is monotone in one factor has a formula.
+
+        >>> market = ja.IncompleteMarket.gaussian(
+        ...     b0=[0.03, -13.7], b1=[[0, 0], [4, -4]], vols=[0.36, 0.5], corr=0.57,
+        ...     log=[True, True], n_traded=1, rate=0.04, k=1.2,
+        ... )
+        >>> bounds = ja.price(market, ja.Call(2.25, 1, asset=1), [75, 2.2])
+        >>> print(f"{bounds.lower:.3f} {bounds.upper:.3f}")
+        0.318 0.725
+        """
+        factors = GaussianFactors(b0, b1, vols, corr, log, rate)
+        market = cls._of(factors, n_traded=n_traded, k=k, principle=principle)
+        if not all(factors.log[: market.n_traded]):
+            raise ValueError(
+                "A traded asset is a price, so its entry in log must be True. List the traded "
+                "assets first, or lower n_traded."
+            )
+        return market
+
+    @classmethod
+    def _of(cls, factors: LognormalFactors | GaussianFactors, **terms: Any) -> Self:
         unused: Any = None
-        market = cls(
-            drift=unused,
-            covariance=unused,
-            rate=unused,
-            n_traded=n_traded,
-            k=k,
-            principle=principle,
-            jumps=jumps,
-            _factors=factors,
-        )
-        market._check_size(len(factors.drifts))
+        market = cls(drift=unused, covariance=unused, rate=unused, _factors=factors, **terms)
+        market._check_size(factors.size)
         return market
 
     def worst_case(self, time: Scalar, state: Array, price: Derivatives) -> Dynamics:
@@ -242,7 +295,7 @@ class IncompleteMarket(AbstractModel):
 
     @property
     def support(self) -> tuple[Support, ...] | None:
-        return None if self.factors.size is None else ("positive",) * self.factors.size
+        return self.factors.support
 
     @property
     def n_traded(self) -> int:
@@ -260,6 +313,12 @@ class IncompleteMarket(AbstractModel):
             )
             fair = jnp.abs(riskless) <= epsilon() ** 0.5 * size
             checks.append(require(fair, message, status=Status.NO_PRICE))
+        if isinstance(self.factors, GaussianFactors):
+            message = (
+                "The rows of b1 for traded assets must be zero: the Sharpe ratio of a price that "
+                "reverts has no limit, so no k exceeds it. Lower n_traded, or set them to zero."
+            )
+            checks.insert(0, require(self.factors.b1[:traded] == 0, message))
         if self.k is None:
             assert self.principle is not None
             return [*checks, *self.principle.checks(), *self._rate_checks(time, state)]
@@ -288,7 +347,9 @@ class IncompleteMarket(AbstractModel):
     def structure(self) -> Structure:
         return Structure(
             is_lognormal=self._is_lognormal,
+            is_gaussian=self._is_gaussian,
             hedge_ignores_gamma=True,
+            in_time=time_dependence(self) if self._is_gaussian and self.k is not None else "any",
             has_corner=self._has_corner,
             marginal=self._marginal if self._is_lognormal else None,
             drift_radius=self._drift_radius if self.k is not None and self.jumps is None else None,
@@ -304,19 +365,28 @@ class IncompleteMarket(AbstractModel):
         return isinstance(self.factors, LognormalFactors)
 
     @property
+    def _is_gaussian(self) -> bool:
+        return isinstance(self.factors, GaussianFactors) and self._tilts_by_direction
+
+    @property
     def _tilts_by_direction(self) -> bool:
         """Whether the worst case is a drift that depends only on the direction of delta."""
         return self.jumps is None and (self.principle is None or self.principle.is_homogeneous)
 
     def _drift_radius(self) -> Scalar:
         """The largest tilt of the Brownian motions that no hedge reaches."""
-        if not self._is_lognormal:
+        if depends_on_time(self.factors):
             # The Sharpe ratio varies, and may take up none of k.
             return jnp.asarray(self.k)
         return self._confidence(geometry_at(self, jnp.zeros(()), jnp.ones(self.factors.size)))
 
     def _has_corner(self, shape: Shape, discounted: bool) -> bool:
-        return self._is_lognormal and self._tilts_by_direction and shape.slope != 0
+        if not (self._tilts_by_direction and shape.slope):
+            return False
+        if not self._is_gaussian:
+            return self._is_lognormal
+        # One untraded factor may feed another, and the worst drift then turns between them.
+        return shape.asset < self._traded or self.factors.size == self._traded + 1
 
     def _marginal(self, factor: int) -> AbstractModel:
         if not self._tilts_by_direction:

@@ -14,6 +14,8 @@ from ...core.status import Check, Status, require
 from ...problem import AbstractMethod, Derivatives, Problem, Valuation, differentiate
 from ...problem.leg import Transform
 from .coefficients import affine_check, corner_check, has_factor, has_price
+from .gaussian import gaussian_check
+from .gaussian_transforms import GaussianTransforms, gaussian_refusal
 from .transforms import AffineTransforms, has_closed_form
 
 # Far below any use of a price, and still within the reach of a fifth-order solver in float64.
@@ -43,6 +45,7 @@ class Riccati(AbstractMethod):
 
     It prices bonds and exponential moments directly, and options by Fourier inversion or by
     Black's formula. On a lognormal price it integrates any payoff that declares its slope.
+    Among Gaussian factors it prices any payoff that is monotone in one of them.
     Coefficients that are constant, or `Piecewise`, have a closed form. diffrax integrates others.
 
     Args:
@@ -82,6 +85,8 @@ class Riccati(AbstractMethod):
         return True
 
     def refusal(self, problem: Problem) -> str | None:
+        if problem.structure.is_gaussian:
+            return gaussian_refusal(problem)
         if (reason := _model_refusal(problem)) is not None:
             return reason
         contract, needs = problem.contract, _needs(problem)
@@ -104,13 +109,8 @@ class Riccati(AbstractMethod):
         return None
 
     def solve(self, problem: Problem, order: int) -> Valuation:
-        tolerance = max(_TOLERANCE, 8 * epsilon()) if self.tolerance is None else self.tolerance
-
         def values(state: Vector, max_steps: int = self.max_steps) -> Array:
-            moved = dataclasses.replace(problem, state=state)
-            transforms = AffineTransforms(
-                moved, self.solver, jnp.asarray(tolerance), max_steps, self.nodes
-            )
+            transforms = self._transforms(dataclasses.replace(problem, state=state), max_steps)
             legs = problem.contract.gather(lambda w, leg: w * leg.from_transforms(transforms)[None])
             value, other = sum_rows(legs)
             return jnp.stack([value, other - value, sum_rows(jnp.abs(legs[:, 0]))])
@@ -127,14 +127,26 @@ class Riccati(AbstractMethod):
             error = jax.tree.map(lambda e, a, b: e + _GAPS * jnp.abs(a - b), error, price, coarse)
         return Valuation(price, jax.lax.stop_gradient(error), self._checks(problem, parts))
 
+    def _transforms(self, problem: Problem, max_steps: int) -> Any:
+        tolerance = max(_TOLERANCE, 8 * epsilon()) if self.tolerance is None else self.tolerance
+        tolerance = jnp.asarray(tolerance)
+        if not problem.structure.is_gaussian:
+            return AffineTransforms(problem, self.solver, tolerance, max_steps, self.nodes)
+        settings = {"solver": self.solver, "tolerance": tolerance, "max_steps": max_steps}
+        return GaussianTransforms(problem, settings if self._takes_solver(problem) else None)
+
+    def _takes_solver(self, problem: Problem) -> bool:
+        """Whether any leg is valued by the ODE solver."""
+        needs, structure = _needs(problem), problem.structure
+        if structure.is_gaussian:
+            return self.solver is not None or not structure.is_constant
+        is_closed = self.solver is None and has_closed_form(problem)
+        return "moment" in needs or "bond" in needs and not is_closed
+
     def _checks(self, problem: Problem, parts: Derivatives) -> list[Check]:
         needs, (value, _, size) = _needs(problem), parts.value
-        checks = [affine_check(problem)] if has_factor(problem) else []
-        # In one factor the shape gives every sign that a true promise can rest on.
-        if problem.size > 1 and not problem.structure.is_known:
-            checks.append(corner_check(problem))
-        takes_solver = self.solver is not None or not has_closed_form(problem)
-        if "moment" in needs or "bond" in needs and takes_solver:
+        checks = _promise_checks(problem)
+        if self._takes_solver(problem):
             # The legs' sizes, since two that explode may cancel to NaN.
             finished, status = ~jnp.isnan(size), Status.NOT_CONVERGED
             retry = self.solver is None
@@ -153,6 +165,17 @@ class Riccati(AbstractMethod):
 
 def _needs(problem: Problem) -> set[Transform]:
     return {own.transform for own in problem.contract.structures}
+
+
+def _promise_checks(problem: Problem) -> list[Check]:
+    """That the model has the structure that it declares."""
+    if problem.structure.is_gaussian:
+        return [gaussian_check(problem)]
+    checks = [affine_check(problem)] if has_factor(problem) else []
+    # In one factor the shape gives every sign that a true promise can rest on.
+    if problem.size > 1 and not problem.structure.is_known:
+        checks.append(corner_check(problem))
+    return checks
 
 
 def _model_refusal(problem: Problem) -> str | None:

@@ -1,4 +1,4 @@
-"""The expectation of any payoff on a lognormal price, by quadrature against its density."""
+"""Any payoff on a normal or lognormal factor, by quadrature against its density."""
 
 import math
 
@@ -17,7 +17,8 @@ from .quadrature import panel_rules
 
 # Enough that a jump which the search misses costs under a thousandth of its height.
 _PANELS = 512
-# The range, in standard deviations, holds the weight of any payoff that grows like this power.
+# The range, in standard deviations, holds the weight of any payoff that grows like this power of a
+# lognormal factor, or of the exponential of a standard normal one.
 _DEVIATIONS, _POWER = 8.5, 6
 # A derivative in a threshold spreads the jump over this share of a standard deviation.
 _BLUR = 0.01
@@ -36,38 +37,43 @@ _ONCE = (
 )
 
 
-def lognormal_payoff(
-    leg: AbstractLeg, native: Native, forward: Scalar, variance: Scalar
+def expected_payoff(
+    leg: AbstractLeg, native: Native, forward: Scalar, variance: Scalar, *, is_log: bool
 ) -> Bracket:
-    """The nodes stay put and the density moves, so derivatives in `forward` and `variance` are
-    right to any order, however rough the payoff. The value is infinite if the integral diverges."""
+    """`forward` is the factor's mean, and `variance` its own or, if `is_log`, its logarithm's.
+
+    The nodes stay put and the density moves, so derivatives in both are right to any order, however
+    rough the payoff. The value is infinite if the integral diverges.
+    """
     # The date acts through the forward and the variance alone.
     leg = differentiable_once(leg.with_dates(frozen(leg.dates)), _ONCE)
     is_random = variance > 0
     deviation = safe_sqrt(jnp.where(is_random, variance, _STAND_IN_VARIANCE))
-    mean = jnp.log(forward) - deviation**2 / 2
+    mean = jnp.log(forward) - deviation**2 / 2 if is_log else forward
     center, unit = frozen((mean, deviation))
 
     def level(score: Array | float) -> Array:
-        return jnp.exp(center + unit * score)
+        return jnp.exp(center + unit * score) if is_log else center + unit * score
 
     def paid(level: Scalar) -> Scalar:
         return leg.amounts(native(level[None]), None)[0]
 
-    end = _DEVIATIONS + _POWER * unit
+    end = _DEVIATIONS + _POWER * (unit if is_log else 1)
     fixed = frozen(leg)
     kinks = search_kinks(
         lambda x: fixed.amounts(native(x[None]), None)[0],
         level(end * jnp.linspace(-1, 1, _SEARCHED)),
     )
-    kinks = jnp.nan_to_num((jnp.log(kinks.levels) - center) / unit, nan=-end)
+    kinks = jnp.log(kinks.levels) if is_log else kinks.levels
+    kinks = jnp.nan_to_num((kinks - center) / unit, nan=-end)
     # A panel ends on each kink, and at both ends of the ramp around it.
     ramps = (kinks + _BLUR / 2 * np.array([[-1], [0], [1]], kinks.dtype)).ravel()
     edges = jnp.sort(jnp.append(end * jnp.linspace(-1, 1, _PANELS + 1), jnp.maximum(ramps, -end)))
     scores, weights = panel_rules(edges)
 
     levels = level(scores.ravel())
-    amounts = with_derivative_of(_blurred, _sharp, leg, native, levels, _BLUR * unit * levels)
+    widths = _BLUR * unit * (levels if is_log else jnp.ones_like(levels))
+    amounts = with_derivative_of(_blurred, _sharp, leg, native, levels, widths)
     # The density integrates to one, so a constant can stay out of the sum and its rounding.
     typical = frozen(paid(level(0.0)))
     moved = (center - mean + unit * scores) / deviation
@@ -79,7 +85,8 @@ def lognormal_payoff(
     value = jnp.where(outermost > _ESCAPES * sizes.sum(), jnp.inf, typical + parts[0].sum())
     gaps = parts[1] - parts[0]
     error = jnp.sum(frozen(jnp.sign(gaps)) * gaps)
-    certain = paid(forward) + variance / 2 * forward**2 * frozen(jax.hessian(paid)(frozen(forward)))
+    spread = variance * forward**2 if is_log else variance
+    certain = paid(forward) + spread / 2 * frozen(jax.hessian(paid)(frozen(forward)))
     return jnp.where(is_random, jnp.stack([value, value + error]), certain)
 
 

@@ -20,12 +20,10 @@ from . import closed_form
 from .coefficients import Coefficients, has_factor, has_price, has_square_root, read_coefficients
 from .fourier import exponential_option, linear_option
 from .lognormal import lognormal_option
-from .ode import integrate
-from .payoff import lognormal_payoff
+from .ode import ERROR_IN_TOLERANCES, integrate
+from .payoff import expected_payoff
 from .quadrature import edges_between, integrate_over, integrate_within
 
-# A solver's tolerance holds for each step. Its error at the end is taken as this many times that.
-_ERROR_IN_TOLERANCES = 100
 # A user's volatility or rate may vary fast in time, and is cheap to evaluate.
 _PANELS = 64
 
@@ -82,7 +80,7 @@ class AffineTransforms(NamedTuple):
             1 + jnp.abs(phi) + (1 + jnp.abs(psi)) * jnp.abs(problem.state[-1]) * has_factor(problem)
         )
         return jnp.stack(
-            [value, value + jax.lax.stop_gradient(_ERROR_IN_TOLERANCES * self.tolerance * size)]
+            [value, value + jax.lax.stop_gradient(ERROR_IN_TOLERANCES * self.tolerance * size)]
         )
 
     def annuity(self, start: Scalar, end: Scalar) -> Bracket:
@@ -125,7 +123,7 @@ class AffineTransforms(NamedTuple):
 
     def payoff(self, leg: AbstractLeg) -> Bracket:
         def expected(forward: Scalar, variance: Scalar, _: Scalar) -> Bracket:
-            return lognormal_payoff(leg, self.problem.native, forward, variance)
+            return expected_payoff(leg, self.problem.native, forward, variance, is_log=True)
 
         return self._lognormal(leg.dates[0], expected)
 
