@@ -25,6 +25,7 @@ from ..uncertainty import (
     time_dependence,
 )
 from ..uncertainty.correlation import as_correlation, correlation_checks, full_correlation
+from ..uncertainty.correlation_cut import Choice, cut
 from ..uncertainty.roles import CORRELATION, NONNEGATIVE
 from .jumps import LognormalJumps, as_jumps
 
@@ -131,8 +132,8 @@ class MultiBlackScholes(AbstractModel):
         vols: A list with the yearly volatility of each stock: a number, a `(low, high)` interval,
             or a function of time.
         corr: One number or `(low, high)` interval that all pairs share, a matrix, or a tuple of two
-            matrices between which each entry varies on its own. Every matrix in the set must be a
-            valid correlation matrix.
+            matrices between which each entry varies on its own. That box is cut to its valid
+            (positive semi-definite) matrices, so its ends need not be valid themselves.
         rate: The interest rate, continuously compounded: a number, a `forward_curve` or a function
             of time, but not an interval.
 
@@ -162,8 +163,14 @@ class MultiBlackScholes(AbstractModel):
             chosen, vols = low, self._worst_vols(ranges, _Form.of(corr.low, state, price))[0]
         elif corr.low.ndim or self.size == 2:
             # Volatilities are not negative, so each entry follows the sign of its own gamma.
-            chosen = Interval(low, high).extreme(jnp.outer(state, state) * price.gamma)
+            box, form = Interval(low, high), jnp.outer(state, state) * price.gamma
+            # Rounding must not give the two entries of a pair different signs.
+            form = jax.lax.stop_gradient(form + form.T) / 2
+            chosen = box.extreme(form)
             vols = self._worst_vols(ranges, _Form.of(chosen, state, price))[0]
+            if self.size > 2:
+                corner, moves = Choice(chosen, vols), not is_known(*self.vols)
+                chosen, vols, root = cut(box, form, ranges, corner, moves=moves)
         else:
             (loose, loose_gain), (tight, tight_gain) = (
                 self._worst_vols(ranges, _Form.of(end, state, price))

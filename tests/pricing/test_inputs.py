@@ -41,8 +41,8 @@ CASES = {
     r"asset=2 does not exist": lambda: ja.price(market(), ja.Put(1, 1, asset=2), [1, 1]),
     r"needs a key": lambda: ja.price(STOCK, ja.Asian(CALL), 100),
     r"key must be one JAX key": lambda: ja.price(STOCK, CALL, 100, key=0),
-    r"admits a matrix": lambda: ja.price(
-        ja.MultiBlackScholes(vols=[0.2] * 3, corr=(np.eye(3) * 1.4 - 0.4, 0.9)),
+    r"holds no valid correlation matrix": lambda: ja.price(
+        ja.MultiBlackScholes(vols=[0.2] * 3, corr=(-0.9, np.eye(3) * 1.6 - 0.6)),
         ON_SECOND,
         [1] * 3,
         **QUICK,
