@@ -10,6 +10,7 @@ from .cohort import follow_cohort, is_life_table
 from .history import as_history
 from .lognormal import estimate_market, estimate_volatility
 from .result import Estimate
+from .reverting import estimate_reverting
 from .trend import estimate_trend
 
 _REAL_WORLD = "These are real-world parameters: pricing with them assumes no risk premium."
@@ -34,6 +35,7 @@ def estimate(
     dividend: float | None = None,
     n_traded: int | None = None,
     k: float | None = None,
+    model: Literal["lognormal", "basis", "seasonal"] | None = None,
     age: int | None = None,
     year: int | None = None,
     cohort: int | None = None,
@@ -65,8 +67,13 @@ def estimate(
         unit: Whether rates are in percent. Needed where they might be and `history` does not say.
         rate: The interest rate of a market, which needs one, or of `BlackScholes`.
         dividend: The dividend yield of `BlackScholes`.
-        n_traded: How many of a market's assets are traded; one by default.
+        n_traded: How many of a market's assets are traded. By default one in a lognormal market,
+            and otherwise all but the last.
         k: A market's radius. By default `k**2 = chi2(confidence; assets) / years`.
+        model: How a market's untraded factors move. "lognormal" (the default) lets them wander.
+            With "basis", the logarithm of each reverts to a weighted mean of those of the traded
+            prices. With "seasonal", each reverts to a yearly season in its own units, as a
+            temperature does, and time runs on calendar days.
         age: Fit the mortality of people of this age: `CIR` or `Vasicek`.
         year: The year in which they have that age; by default the table's last. No later
             year is used.
@@ -101,6 +108,7 @@ def estimate(
     as_choice(region, "region", ("box", "ellipsoid", "rolling", None))
     as_choice(clock, "clock", ("business", "calendar", None))
     as_choice(trend, "trend", ("cohort", "table", None))
+    as_choice(model, "model", ("lognormal", "basis", "seasonal", None))
     as_choice(unit, "unit", ("percent", "decimal", None))
     if window is not None and region != "rolling":
         raise TypeError("window is the length of a rolling window; pass region='rolling' too.")
@@ -108,7 +116,7 @@ def estimate(
     options = {
         **dict(zip(_TIMING, (times, step, clock, start, end), strict=True)),
         **{"unit": unit, "rate": rate, "dividend": dividend, "n_traded": n_traded, "k": k},
-        **{"age": age, "year": year, "cohort": cohort, "trend": trend},
+        **{"age": age, "year": year, "cohort": cohort, "trend": trend, "model": model},
     }
     shape: dict[str, Any] = {"confidence": confidence, "region": region or "box", "window": window}
 
@@ -131,19 +139,30 @@ def estimate(
         data = data.noting(_REAL_WORLD)
         return estimate_affine(kind, data, joint=joint, drifts=("b1",), state=state, **shape)
 
-    data = as_history(history, times, step, clock, start, end)
+    data = as_history(history, times, step, clock, start, end, rests=model != "seasonal")
     if kind is BlackScholes:
         _allow(options, "BlackScholes", *_TIMING, "rate", "dividend")
         rate, dividend = (0.0 if value is None else value for value in (rate, dividend))
         return estimate_volatility(data, rate=rate, dividend=dividend, **shape)
     if kind is IncompleteMarket:
-        _allow(options, "IncompleteMarket", *_TIMING, "rate", "n_traded", "k")
+        _allow(options, "IncompleteMarket", *_TIMING, "rate", "n_traded", "k", "model")
         if region not in (None, "ellipsoid"):
             raise ValueError("A market's drifts lie in an ellipsoid of radius k; leave region out.")
         if rate is None:
             raise TypeError("A market needs its interest rate, such as rate=0.04.")
-        n_traded = 1 if n_traded is None else n_traded
-        return estimate_market(data, confidence=confidence, n_traded=n_traded, rate=rate, k=k)
+        reverts = model in ("basis", "seasonal")
+        if n_traded is None:
+            n_traded = len(data.names) - 1 if reverts else 1
+        n_traded = as_count(n_traded, "n_traded", least=0)
+        terms: dict[str, Any] = {
+            "confidence": confidence,
+            "n_traded": n_traded,
+            "rate": rate,
+            "k": k,
+        }
+        if reverts:
+            return estimate_reverting(data, is_basis=model == "basis", **terms)
+        return estimate_market(data, **terms)
     _allow(options, kind.__name__, *_TIMING, "unit")
     data = in_decimals(data, unit, history)
     return estimate_affine(kind, data.noting(_REAL_WORLD), joint=joint, **shape)

@@ -10,8 +10,8 @@ from jaxtyping import Bool, Float, Shaped
 
 from ..errors import RemedyError
 
-_DAYS_A_YEAR = 365.25
-_WEEKDAYS_A_YEAR = _DAYS_A_YEAR * 5 / 7
+DAYS_A_YEAR = 365.25
+WEEKDAYS_A_YEAR = DAYS_A_YEAR * 5 / 7
 # More rolling windows come closer to the extreme estimates, and each costs a fit.
 _FEWEST_WINDOWS = 40
 # As a share of the history, so that rounding does not drop a date on a window's edge.
@@ -45,6 +45,10 @@ class History:
         return dataclasses.replace(
             self, values=self.values[keep], times=self.times[keep], labels=self.labels[keep]
         )
+
+    def columns(self, keep: Bool[np.ndarray, " columns"]) -> Self:
+        names = tuple(name for name, kept in zip(self.names, keep, strict=True) if kept)
+        return dataclasses.replace(self, values=self.values[:, keep], names=names)
 
     def require_dates(self, least: int) -> None:
         if len(self.times) < least:
@@ -96,8 +100,9 @@ class History:
 
 
 def as_history(
-    data: Any, times: Any, step: Any, clock: str | None, start: Any, end: Any
+    data: Any, times: Any, step: Any, clock: str | None, start: Any, end: Any, *, rests: bool = True
 ) -> History:
+    """Unless what was observed `rests` on weekends, time runs on calendar days by default."""
     values, names = _values(data)
     labels = _labels(data, times, step, len(values))
     order = np.argsort(labels, kind="stable")
@@ -121,7 +126,7 @@ def as_history(
         if clock is not None:
             raise TypeError("clock turns dates into years, and these times are years already.")
         return History(values, labels, labels, names, tuple(notes))
-    years, note = _years(labels, clock)
+    years, note = _years(labels, clock or (None if rests else "calendar"))
     return History(values, years, labels, names, (*notes, note))
 
 
@@ -209,8 +214,8 @@ def _years(
         daily = len(days) > 1 and np.median(np.diff(days)) < _DAILY_GAP
         clock = "business" if weekdays and daily else "calendar"
     if clock == "calendar":
-        return days / _DAYS_A_YEAR, "Time runs on calendar days."
+        return days / DAYS_A_YEAR, "Time runs on calendar days."
     if not weekdays:
         raise ValueError("clock='business' needs whole dates on weekdays; use clock='calendar'.")
     counts = np.busday_count(dates[:1], dates)
-    return counts / _WEEKDAYS_A_YEAR, "Time runs on weekdays only."
+    return counts / WEEKDAYS_A_YEAR, "Time runs on weekdays only."

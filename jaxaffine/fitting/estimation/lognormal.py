@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from ...core.inputs import as_count, as_number
+from ...core.inputs import as_number
 from ...models import BlackScholes, IncompleteMarket
 from .. import radius
 from . import quantiles
@@ -55,27 +55,18 @@ def estimate_market(
     history: History, *, confidence: float, n_traded: int, rate: float, k: float | None
 ) -> Estimate:
     size, steps = len(history.names), len(history.gaps)
-    if (n_traded := as_count(n_traded, "n_traded", least=0)) > size:
+    if n_traded > size:
         raise ValueError(f"n_traded is {n_traded}, but the history has only {size} columns.")
     history.require_dates(_FEWEST_DATES * size)
-    history.require_positive(_POSITIVE)
+    require_prices(history)
     shocks = _shocks(history)
     covariance = shocks.T @ shocks / steps
     vols = np.sqrt(np.diag(covariance))
-    if (vols < _FLAT).any():
-        name = history.names[np.argmin(vols)]
-        raise ValueError(f"{name} shows no randomness to fit; give a history that moves.")
     drifts, corr = _growth(history) + vols**2 / 2, np.clip(covariance / np.outer(vols, vols), -1, 1)
     np.fill_diagonal(corr, 1)
-
-    region = radius.confidence_radius(confidence, size, history.years)
-    k = region if k is None else k
-    if n_traded:
-        excess = (drifts - float(as_number(rate, "rate")))[:n_traded]
-        sharpe = float(np.sqrt(excess @ np.linalg.pinv(covariance[:n_traded, :n_traded]) @ excess))
-        if np.isfinite(sharpe) and (fault := radius.fault_of(float(as_number(k, "k")), sharpe)):
-            advised = radius.advised_k(radius.balanced_k(sharpe, corr, n_traded), region)
-            history = history.noting(f"{fault}k = {advised:g}.")
+    k, history = market_radius(
+        history, drifts, vols, corr, confidence, n_traded=n_traded, rate=rate, k=k
+    )
     model = IncompleteMarket.lognormal(
         drifts=list(drifts), vols=list(vols), corr=corr, n_traded=n_traded, rate=rate, k=k
     )
@@ -86,6 +77,39 @@ def estimate_market(
     }
     estimates = {"drifts": drifts, "vols": vols, "corr": corr, "k": k}
     return summarise(model, history.values[-1], estimates, errors, history)
+
+
+def require_prices(history: History) -> None:
+    """That every column is above zero, and moves."""
+    history.require_positive(_POSITIVE)
+    vols = np.sqrt(np.mean(_shocks(history) ** 2, axis=0))
+    if (vols < _FLAT).any():
+        name = history.names[np.argmin(vols)]
+        raise ValueError(f"{name} shows no randomness to fit; give a history that moves.")
+
+
+def market_radius(
+    history: History,
+    drifts: Float[np.ndarray, " columns"],
+    vols: Float[np.ndarray, " columns"],
+    corr: Float[np.ndarray, "columns columns"],
+    confidence: float,
+    *,
+    n_traded: int,
+    rate: float,
+    k: float | None,
+) -> tuple[float, History]:
+    """`k`, or else the radius of the drifts' confidence region, with a note if it is unusable."""
+    region = radius.confidence_radius(confidence, len(vols), history.years)
+    k = region if k is None else k
+    if n_traded:
+        excess = (drifts - float(as_number(rate, "rate")))[:n_traded]
+        covariance = (np.outer(vols, vols) * corr)[:n_traded, :n_traded]
+        sharpe = float(np.sqrt(excess @ np.linalg.pinv(covariance) @ excess))
+        if np.isfinite(sharpe) and (fault := radius.fault_of(float(as_number(k, "k")), sharpe)):
+            advised = radius.advised_k(radius.balanced_k(sharpe, corr, n_traded), region)
+            history = history.noting(f"{fault}k = {advised:g}.")
+    return k, history
 
 
 def _growth(history: History) -> Float[np.ndarray, " columns"]:
