@@ -12,17 +12,19 @@ from ..claims import AbstractClaim
 from ..core.inputs import Numbers, Scalar, Vector, as_array, as_count, as_vector
 from ..core.numerics import epsilon, safe_divide
 from ..core.status import Check, Status, require
-from ..methods import PDE
+from ..methods import PDE, Riccati
 from ..methods.coordinates import coordinates_of
-from ..methods.reach import find_reach
 from ..methods.today import due_today
 from ..pricing import Paths
 from ..pricing.engine import as_side, evaluate
 from ..pricing.results import AbstractResult
-from ..pricing.solution import BoundSurface, as_grid, price_on, problem_of, surface_checks
 from ..pricing.validation import as_model, as_states, state_checks
 from ..problem import AbstractMethod, AbstractModel, Dynamics, Problem
 from .hedge import hedge_terms
+from .marks import marks_of
+
+# A date that misses a payment's by this many rounding units is that date.
+_ROUNDINGS = 16
 
 
 class Performance(AbstractResult):
@@ -80,19 +82,19 @@ def backtest(
     side: Literal["upper", "lower"] = "upper",
     rebalance: int | Numbers = 1,
     cost: Numbers = 0.0,
-    method: PDE | None = None,
+    method: PDE | Riccati | None = None,
     throw: bool = True,
 ) -> Backtest:
     """Sell `claim` at its upper bound (or buy it at the lower), and hedge it along `paths`.
 
-    The equation is solved once, around the first path's start, and the other paths must start near
-    it. A holding depends only on the state of its own date, and a payment that falls between two
-    dates is made on the later. An asset whose drift falls short of the interest rate pays the
-    difference as a dividend.
+    Each date's price comes from a formula where there is one. Otherwise the equation is solved
+    once, around the first path's start, and the other paths must start near it. A holding depends
+    only on the state of its own date, and a payment that falls between two dates is made on the
+    later. An asset whose drift falls short of the interest rate pays the difference as a dividend.
 
     Args:
         model: The set of models that prices and hedges the claim. It cannot be a `Life`.
-        claim: One claim that the grid can price, with no early exercise.
+        claim: One claim that a formula or the grid can price, with no early exercise.
         paths: The result of `simulate` or `worst_case_paths`, or an array of states with the axes
             (paths, dates, factors). The first is left out for one path, and the last for a model
             whose state is a number.
@@ -102,7 +104,7 @@ def backtest(
             entry for each date. The first date always trades.
         cost: The proportional cost of each trade, including the one that closes the position, as a
             decimal share of its value: one number, or one for each traded asset.
-        method: The grid's settings; by default `PDE()`.
+        method: A `PDE` for the grid, or `Riccati()` for a formula. By default the faster.
         throw: As for `price`.
 
     Returns:
@@ -137,10 +139,12 @@ def backtest(
             f"cost must be one number, or one for each of the {model.n_traded} traded assets; got "
             f"shape {cost.shape}. To try many costs, use jax.vmap."
         )
-    task = eqx.Partial(_backtest, as_side(side), states, times, trades, cost)
+    if method is not None and not isinstance(method, PDE | Riccati):
+        got = type(method).__name__
+        raise TypeError(f"Only PDE(...) and Riccati(...) give prices on later dates; got {got}.")
+    task = eqx.Partial(_backtest, as_side(side), states, times, trades, cost, method)
     first = states[0, 0] if model.state_shape else states[0, 0, 0]
-    grid = as_grid(method)
-    return evaluate(task, model, claim, first, method=grid, key=None, throw=throw, alone=True)
+    return evaluate(task, model, claim, first, method=None, key=None, throw=throw, alone=True)
 
 
 class _Book(eqx.Module):
@@ -160,23 +164,23 @@ def _backtest(
     times: Array,
     trades: Array,
     cost: Array,
+    asked: PDE | Riccati | None,
     problem: Problem,
-    method: AbstractMethod,
+    _: AbstractMethod,
 ) -> tuple[Backtest, list[Check]]:
-    model, traded, grid = problem.model, problem.model.n_traded, as_grid(method)
+    model, traded = problem.model, problem.model.n_traded
     if problem.contract.exercise is not None or problem.structure.has_hazard:
         raise NotImplementedError(
             "A back-test cannot follow early exercise, death or default. Read the value and delta "
             "on each date from solve(...), or for a life use life.value_along."
         )
-    bound = BoundSurface(problem.on_side(side), grid)
-    problem = problem_of(bound)
+    marks = marks_of(problem.on_side(side), asked)
+    problem = marks.problem
     contract = problem.contract
     positive = coordinates_of(problem).positive
-    # A date that misses a payment's only by rounding is that date.
-    due = contract.dates * (1 - 16 * epsilon())
+    due = contract.dates * (1 - _ROUNDINGS * epsilon())
 
-    def settle(book: _Book, now: Vector, later: Vector, step: tuple) -> tuple[_Book, Array]:
+    def settle(book: _Book, now: Vector, later: Vector, step: tuple) -> tuple[_Book, tuple]:
         before, time, after, trade = step
         alive = book.alive & ~jnp.asarray(problem.is_knocked_out(now))
         amounts = jnp.where(
@@ -184,7 +188,7 @@ def _backtest(
         )
         paid = book.paid + jnp.where(alive, book.discount * amounts.sum(), 0)
         running = alive & (time < due.max())
-        price, _ = price_on(bound, time * (1 + 16 * epsilon()), now)
+        price, checks = marks.at(time * (1 + _ROUNDINGS * epsilon()), now)
         terms = hedge_terms(problem, time, now, price)
         parts = jnp.stack([terms.delta, terms.correlation, terms.confidence])
         wanted = jnp.concatenate([jnp.cumsum(side * parts, axis=0)[::-1], jnp.zeros((1, traded))])
@@ -203,9 +207,9 @@ def _backtest(
         flow = contract.flow(time, problem.native(now), 0.0, (time + after) / 2)
         paid += jnp.where(alive, book.discount * flow * length, 0)
         gains = book.gains + holdings @ returns[:traded]
-        return _Book(discount, alive, paid, holdings, gains, costs), balance
+        return _Book(discount, alive, paid, holdings, gains, costs), (balance, price.value, checks)
 
-    def advance(books: _Book, inputs: tuple) -> tuple[_Book, Array]:
+    def advance(books: _Book, inputs: tuple) -> tuple[_Book, tuple]:
         return jax.vmap(settle, (0, 0, 0, None))(books, *inputs)
 
     count, by_date = len(states), jnp.moveaxis(states, 1, 0)
@@ -219,10 +223,9 @@ def _backtest(
         jnp.append(times[1:], times[-1]),
         trades.at[0].set(True),
     )
-    books, balances = jax.lax.scan(advance, books, (by_date, jnp.roll(by_date, -1, axis=0), steps))
-    opening = jax.vmap(lambda x: price_on(bound, times[0], x)[0].value + due_today(problem, x))(
-        by_date[0]
-    )
+    inputs = by_date, jnp.roll(by_date, -1, axis=0), steps
+    books, (balances, values, on_dates) = jax.lax.scan(advance, books, inputs)
+    opening = values[0] + jax.vmap(lambda state: due_today(problem, state))(by_date[0])
     pnl = jnp.transpose(balances, (2, 1, 0)) + opening[:, None]
 
     status = Status.INVALID_STATE
@@ -232,8 +235,8 @@ def _backtest(
         require(rising, "times must start at zero and rise.", status=status),
         require(cost >= 0, "cost must not be negative.", cost, status=status),
         *(check.anywhere() for check in on_paths),
-        _start_check(problem, grid, by_date[0]),
-        *surface_checks(bound),
+        *marks.checks(by_date[0]),
+        *(check.anywhere() for check in on_dates),
     ]
     names = "optimal", "minimum_variance", "delta", "unhedged"
     strategies = {name: _performance(pnl[i], books.costs[:, i]) for i, name in enumerate(names)}
@@ -247,19 +250,6 @@ def _income(problem: Problem, time: Scalar, state: Vector, chosen: Dynamics) -> 
         leap = chosen.intensity * (jumps.transform(jnp.ones(())) - 1) * state
         growth += jnp.where(np.arange(problem.size) == problem.jumping_factor, leap, 0)
     return (chosen.rate + problem.deterministic_rate(time)) * state - growth
-
-
-def _start_check(problem: Problem, grid: PDE, starts: Float[Array, "paths factors"]) -> Check:
-    """That the grid around the first path's start also holds the others', with room to move."""
-    coordinates, width = coordinates_of(problem), 3.0 if grid.width is None else grid.width - 2
-    edges = find_reach(problem, coordinates, width).edges
-    low, high = coordinates.level(edges.min(axis=(0, 1))), coordinates.level(edges.max(axis=(0, 1)))
-    near = (starts == problem.state) | (low <= starts) & (starts <= high)
-    message = (
-        "The paths start too far apart for one grid, which is built around the first. Scale them "
-        "to one start, back-test each by jax.vmap, or raise width and nodes in method=PDE(...)."
-    )
-    return require(near, message, problem.state, starts, status=Status.INVALID_STATE)
 
 
 def _performance(pnl: Float[Array, "paths dates"], costs: Float[Array, " paths"]) -> Performance:

@@ -19,6 +19,12 @@ def only_factor(problem: Problem) -> int | None:
     return min(factors, default=0) if len(factors) <= 1 else None
 
 
+def posed_for(problem: Problem, method: AbstractMethod) -> AbstractMethod:
+    """`method`, on the one factor that the claim depends on if it can be."""
+    factor = only_factor(problem)
+    return method if factor is None or not method.takes_one_factor else OnOneFactor(method, factor)
+
+
 class OnOneFactor(AbstractMethod):
     """`method` on one factor alone. The derivatives in the others are zero."""
 

@@ -1,7 +1,7 @@
 """Which method solves a problem."""
 
 from ..methods import PDE, MonteCarlo, Riccati
-from ..methods.one_factor import OnOneFactor, only_factor
+from ..methods.one_factor import only_factor, posed_for
 from ..problem import AbstractMethod, Problem
 from .product import product_formula
 
@@ -17,19 +17,16 @@ def choose_method(
         raise TypeError(
             f"method must be one such as Riccati(), PDE() or MonteCarlo(); got {asked!r}."
         )
-    factor = None if whole else only_factor(problem)
 
     def posed(method: AbstractMethod) -> AbstractMethod:
-        if factor is None or not method.takes_one_factor:
-            return method
-        return OnOneFactor(method, factor)
+        return method if whole else posed_for(problem, method)
 
     if asked is not None and posed(asked).refusal(problem) is None:
         return posed(asked)
     if asked is None and (product := product_formula(problem, choose_method)) is not None:
         return product
     # In three factors a grid is too coarse to be anyone's first choice.
-    is_small = problem.size < 3 or factor is not None
+    is_small = problem.size < 3 or not whole and only_factor(problem) is not None
     methods = Riccati(), *((PDE(), MonteCarlo()) if is_small else (MonteCarlo(), PDE()))
     valid = (method for method in methods if posed(method).refusal(problem) is None)
     if (first := next(valid, None)) is None:

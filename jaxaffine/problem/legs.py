@@ -110,6 +110,36 @@ class LikeLegs(AbstractLeg):
         return dataclasses.replace(self, legs=wrap(self.legs))
 
 
+class Remaining(AbstractLeg):
+    """What is left at `time` of single payments, with their dates counted from then. It is for a
+    method that values each leg by its transforms."""
+
+    leg: AbstractLeg
+    time: Scalar
+
+    @property
+    def dates(self) -> Float[Array, " dates"]:
+        return self._left(self.leg)
+
+    def amounts(self, seen: Array, blur: Array | None) -> Float[Array, " dates"]:
+        return jnp.where(self.leg.dates > self.time, self.leg.amounts(seen, blur), 0)
+
+    def structure(self) -> LegStructure:
+        return self.leg.structure()
+
+    def each(self, function: Callable[[Scalar, AbstractLeg], Result], weight: Scalar) -> Result:
+        def later(weight: Scalar, leg: AbstractLeg) -> Result:
+            return function(weight * (leg.dates[0] > self.time), leg.with_dates(self._left(leg)))
+
+        return self.leg.each(later, weight)
+
+    def wrapped(self, wrap: Callable[[AbstractLeg], AbstractLeg]) -> AbstractLeg:
+        return dataclasses.replace(self, leg=self.leg.wrapped(wrap))
+
+    def _left(self, leg: AbstractLeg) -> Float[Array, " dates"]:
+        return jnp.maximum(leg.dates - self.time, 0)
+
+
 class OnFactors(AbstractLeg):
     """`leg`, which is written on `size` factors, on a state that holds only those `kept`.
 
