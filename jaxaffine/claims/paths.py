@@ -12,15 +12,16 @@ from ..core.inputs import Numbers, as_array, as_choice
 from ..problem import AbstractLeg, AbstractModel, Contract, Schedule
 from ..problem.legs import AbstractPayoff
 from .base import AbstractClaim, as_asset, as_claim, not_negative, resolve_asset
-from .statistics import Floating, OnAverage, OnExtreme, OnPath
+from .statistics import Floating, OnAverage, OnExtreme, OnMean, OnPath
 
 
 class Asian(AbstractClaim):
-    """`claim`, paid on the continuous arithmetic average of the state from today to maturity.
+    """`claim`, paid on the arithmetic average of the state.
 
     Args:
-        claim: A `Call`, `Put`, `Digital` or `European`, or a sum of them. Each term is averaged up
-            to its own maturity.
+        claim: A `Call`, `Put`, `Digital` or `European`, or a sum of them.
+        dates: The fixing dates, in years from today, in rising order and none after a maturity.
+            Without them the average is continuous, from today to each term's own maturity.
 
     >>> model, key = ja.BlackScholes(vol=(0.1, 0.5), rate=0.05), jax.random.key(0)
     >>> print(f"{ja.price(model, ja.Asian(ja.Call(2, 1)), 2, key=key).upper:.2f}")
@@ -28,12 +29,18 @@ class Asian(AbstractClaim):
     """
 
     claim: AbstractClaim
+    schedule: Schedule | None
 
-    def __init__(self, claim: AbstractClaim) -> None:
+    def __init__(self, claim: AbstractClaim, *, dates: Numbers | None = None) -> None:
         self.claim = as_claim(claim)
+        self.schedule = None if dates is None else Schedule(dates)
 
     def contract(self, model: AbstractModel, size: int) -> Contract:
-        return _rewritten(self.claim.contract(model, size), OnAverage, "Asian")
+        contract, schedule = self.claim.contract(model, size), self.schedule
+        if schedule is None:
+            return _rewritten(contract, OnAverage, "Asian")
+        contract = _rewritten(contract, lambda leg: OnMean(leg, schedule), "Asian")
+        return contract.requiring(*(check for leg in contract.legs for check in leg.checks()))
 
 
 class Lookback(AbstractClaim):

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from ..core.functions import UserFunction
 from ..core.inputs import Scalar
-from ..core.numerics import safe_divide
+from ..core.numerics import epsilon, safe_divide
+from ..core.status import Check, Status, require
 from ..problem import (
     AbstractLeg,
     AbstractMemory,
@@ -24,6 +25,9 @@ from ..problem.memory import Watches
 from .base import level_of
 from .payoffs import one_number
 
+# Dates that differ by this many rounding units are one date.
+_ROUNDINGS = 16
+
 
 class _Average(AbstractMemory):
     """The continuous arithmetic average from today to `maturity`."""
@@ -36,6 +40,19 @@ class _Average(AbstractMemory):
 
     def at_expiry(self, before: Array, after: Array, left: Scalar) -> Array:
         return before + left * (after - before)
+
+
+class _MeanOnDates(AbstractMemory):
+    """The arithmetic mean of the state on `dates`."""
+
+    dates: Float[Array, " dates"]
+    watches: ClassVar[Watches] = "nothing"
+
+    def observe(self, memory: Array, time: Scalar, before: Array, after: Array) -> Array:
+        return memory + jnp.mean(self.dates > time, dtype=float) * (after - before)
+
+    def step(self, memory: Array, move: Move) -> Array:
+        return self.observe(memory, move.start, move.before, move.after)
 
 
 class _Extreme(AbstractMemory):
@@ -85,6 +102,32 @@ class OnAverage(_OnStatistic):
     def structure(self) -> LegStructure:
         memory = _Average(self.leg.maturity)
         return dataclasses.replace(self.leg.structure(), memory=memory, transform=None)
+
+
+class OnMean(AbstractLeg):
+    """A payoff, paid at its maturity on the mean of the state on the dates of `schedule`."""
+
+    leg: AbstractPayoff
+    schedule: Schedule
+
+    @property
+    def dates(self) -> Float[Array, " dates"]:
+        # A fixing that follows the maturity by rounding alone would add a step of its own.
+        return jnp.append(jnp.minimum(self.schedule.dates, self.leg.maturity), self.leg.maturity)
+
+    def amounts(self, seen: Array, blur: Array | None) -> Float[Array, " dates"]:
+        return jnp.append(jnp.zeros_like(self.schedule.dates), self.leg.amounts(seen, blur))
+
+    def structure(self) -> LegStructure:
+        memory = _MeanOnDates(self.dates[:-1])
+        return dataclasses.replace(self.leg.structure(), memory=memory, transform=None)
+
+    def checks(self) -> list[Check]:
+        last, maturity = self.schedule.dates[-1], self.leg.maturity
+        message = "The dates of an average must not come after the claim's maturity."
+        in_time = last <= maturity * (1 + _ROUNDINGS * epsilon())
+        own = require(in_time, message, last, maturity, status=Status.INVALID_CLAIM)
+        return [*self.schedule.checks(), own]
 
 
 class OnExtreme(_OnStatistic):

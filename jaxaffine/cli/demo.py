@@ -14,7 +14,7 @@ from ..fitting.untraded import UntradedOption
 from ..models import CIR, IncompleteMarket
 from ..pricing import yield_curve
 from . import output
-from .hedge import report_hedge
+from .hedge_report import report_hedge
 
 
 def demo(
