@@ -5,11 +5,12 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.functions import UserFunction
 from ..core.inputs import Scalar
-from ..core.numerics import epsilon, safe_divide
+from ..core.numerics import epsilon, safe_divide, with_tangent
 from ..core.status import Check, Status, require
 from ..problem import (
     AbstractLeg,
@@ -26,7 +27,10 @@ from .base import level_of
 from .payoffs import one_number
 
 # Dates that differ by this many rounding units are one date.
-_ROUNDINGS = 16
+_ROUNDINGS = 64
+# Time steps end on so many fixings of a mean at most. Reading the others between steps loses under
+# a thousandth of its variance, which a simulation measures, and keeps a daily mean as fast as any.
+_MOST_STOPS = 16
 
 
 class _Average(AbstractMemory):
@@ -43,16 +47,19 @@ class _Average(AbstractMemory):
 
 
 class _MeanOnDates(AbstractMemory):
-    """The arithmetic mean of the state on `dates`."""
+    """The arithmetic mean of the state on `dates`. A date inside a step reads the straight line
+    between its ends."""
 
     dates: Float[Array, " dates"]
-    watches: ClassVar[Watches] = "nothing"
 
     def observe(self, memory: Array, time: Scalar, before: Array, after: Array) -> Array:
         return memory + jnp.mean(self.dates > time, dtype=float) * (after - before)
 
     def step(self, memory: Array, move: Move) -> Array:
-        return self.observe(memory, move.start, move.before, move.after)
+        inside = safe_divide(self.dates - move.start, move.end - move.start)
+        shares = jnp.where(self.dates <= move.start, 0, inside)
+        ahead = jnp.mean(jnp.where(self.dates >= move.end, 1, shares))
+        return memory + ahead * (move.after - move.before)
 
 
 class _Extreme(AbstractMemory):
@@ -112,14 +119,22 @@ class OnMean(AbstractLeg):
 
     @property
     def dates(self) -> Float[Array, " dates"]:
-        # A fixing that follows the maturity by rounding alone would add a step of its own.
-        return jnp.append(jnp.minimum(self.schedule.dates, self.leg.maturity), self.leg.maturity)
+        """The fixings that a time step must end on, and the maturity."""
+        count = len(self.schedule.dates)
+        stops = np.linspace(0, count - 1, min(count, _MOST_STOPS)).round().astype(int)
+        return jnp.append(self._fixings[stops], self.leg.maturity)
+
+    @property
+    def _fixings(self) -> Float[Array, " fixings"]:
+        """A fixing on the maturity comes just before it, so that each has its own derivative."""
+        dates, latest = self.schedule.dates, self.leg.maturity * (1 - _ROUNDINGS * epsilon())
+        return with_tangent(jnp.minimum(dates, latest), dates)
 
     def amounts(self, seen: Array, blur: Array | None) -> Float[Array, " dates"]:
-        return jnp.append(jnp.zeros_like(self.schedule.dates), self.leg.amounts(seen, blur))
+        return jnp.pad(self.leg.amounts(seen, blur), (len(self.dates) - 1, 0))
 
     def structure(self) -> LegStructure:
-        memory = _MeanOnDates(self.dates[:-1])
+        memory = _MeanOnDates(self._fixings)
         return dataclasses.replace(self.leg.structure(), memory=memory, transform=None)
 
     def checks(self) -> list[Check]:
