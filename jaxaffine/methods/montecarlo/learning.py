@@ -5,6 +5,7 @@ simulates under the network's control, and then fits its delta to those paths. T
 iteration, with no regression on values.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -23,6 +24,7 @@ from ...problem import Derivatives
 from ...problem.dynamics import with_factored_gamma
 from .motion import Motion
 from .paths import Control, Memories, PathState, Simulation
+from .smoothed import SmoothedPayoff
 from .sobol import sobol_normals
 
 # A round simulates so many paths, and takes so many steps of the optimiser on batches of them. More
@@ -65,18 +67,22 @@ class Ridges(eqx.Module):
 
 
 class Network(eqx.Module):
-    """`base + size * sum(ridges)`, of features less their `center` and times their `scale`."""
+    """`base + size * sum(ridges)`, of features less their `center` and times their `scale`.
+
+    A payoff that rises in more directions than ridges can follow adds itself, `smoothed`.
+    """
 
     ridges: Ridges
     center: Float[Array, " features"]
     scale: Float[Array, " features"]
     size: Scalar
     base: Scalar
+    smoothed: SmoothedPayoff | None = None
 
     def value(
         self, simulation: Simulation, time: Scalar, state: Vector, memories: Memories
     ) -> Callable[[Vector], Scalar]:
-        """The price, as a function of where the state moves to from `state` at this instant."""
+        """The ridges' price, as a function of where the state moves from `state` at once."""
         features, units = self._layers(simulation, time, state, memories)
         return lambda moved: self.base + units(self.ridges.levels(features(moved))).sum()
 
@@ -88,7 +94,11 @@ class Network(eqx.Module):
     ) -> Derivatives:
         price = self.value(simulation, time, state, memories)
         jumps = simulation.problem.jump_outcomes(price, state)
-        full = Derivatives(*jax.value_and_grad(price)(state), jax.hessian(price)(state), jumps)
+        value, delta = jax.value_and_grad(price)(state)
+        if self.smoothed is not None:
+            own = self.smoothed.value_and_delta(simulation, time, state, memories)
+            value, delta = value + own[0], delta + own[1]
+        full = Derivatives(value, delta, jax.hessian(price)(state), jumps)
         # The compiler drops whichever form of gamma the model does not read.
         return with_factored_gamma(full, self._gamma(simulation, time, state, memories))
 
@@ -169,8 +179,8 @@ def learn(
     pilot, _ = simulate(lambda *_: convex, pilot_key)
     network = _initial(simulation, pilot, units, start_key)
 
-    def unhedged(ridges: Ridges, values: Array, states: PathState, noises: Array) -> Scalar:
-        """The variance of what the paths are paid, less the gains of the network's delta."""
+    def unhedged(ridges: Ridges, values: Array, states: PathState, noises: Array) -> Array:
+        """What the paths are paid, less the gains of the ridges' delta."""
         fitted = eqx.tree_at(lambda net: net.ridges, network, ridges)
 
         def gain(time: Scalar, path: PathState, noise: Vector) -> Scalar:
@@ -178,20 +188,31 @@ def learn(
             return path.weight * jax.jvp(price, (path.state,), (noise,))[1]
 
         gains = jax.vmap(jax.vmap(gain, (None, -1, -1)))(times, states, noises)
-        return jnp.var((values - gains.sum(axis=0)) / network.size)
+        return values - gains.sum(axis=0)
+
+    def loss(ridges: Ridges, *batch: Any) -> Scalar:
+        return jnp.var(unhedged(ridges, *batch) / network.size)
 
     def iterate(carry: tuple[Network, Any], key: PRNGKeyArray) -> tuple[tuple[Network, Any], None]:
         current, moments = carry
         last, trail = simulate(current.control(simulation), key)
+        values, smoothed = last.value, current.smoothed
+        if smoothed is not None:
+            # Backfitting: each of the two parts hedges what the other leaves.
+            def left() -> Array:
+                return jax.lax.map(lambda x: unhedged(current.ridges, *x), (last.value, *trail))
+
+            smoothed, gains = smoothed.fitted(simulation, last, trail, left)
+            values -= gains
 
         def update(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
             ridges, moments = carry
-            batch = jax.tree.map(lambda x: x[index % len(x)], (last.value, *trail))
-            change, moments = optimizer.update(jax.grad(unhedged)(ridges, *batch), moments, ridges)
+            batch = jax.tree.map(lambda x: x[index % len(x)], (values, *trail))
+            change, moments = optimizer.update(jax.grad(loss)(ridges, *batch), moments, ridges)
             return optax.apply_updates(ridges, change), moments
 
         ridges, moments = jax.lax.fori_loop(0, _UPDATES, update, (current.ridges, moments))
-        current = eqx.tree_at(lambda net: net.ridges, current, ridges)
+        current = dataclasses.replace(current, ridges=ridges, smoothed=smoothed)
         # Hedging cannot see the price's level, so set it from the mean.
         memories = problem.contract.memories(problem.native(problem.state))
         today = current.value(simulation, times[0], problem.state, memories)(problem.state)
@@ -264,6 +285,10 @@ def _initial(simulation: Simulation, pilot: PathState, units: int, key: PRNGKeyA
         return jnp.concatenate([slopes, logged]).ravel() * deviation
 
     rises = jnp.nan_to_num(jax.vmap(rise)(pilot.state, pilot.memories))
+    smoothed = None
+    if SmoothedPayoff.may_help(problem):
+        of_factors = rises.reshape(_PATHS, 2, -1, problem.size).sum(axis=2).swapaxes(0, 1)
+        smoothed = SmoothedPayoff.unfitted(simulation, of_factors, jax.random.fold_in(key, 1))
     picks = jnp.argsort(jax.vmap(safe_norm)(rises) == 0, stable=True)[:units]
     rises = rises[picks]
     flat = jnp.all(rises == 0, axis=1, keepdims=True)
@@ -281,4 +306,5 @@ def _initial(simulation: Simulation, pilot: PathState, units: int, key: PRNGKeyA
         log_widths=jnp.log(jnp.array(_START_VARIANCES)[:, None]) + jnp.zeros(units),
     )
     size = pilot.value.std()
-    return Network(ridges, center, scale, jnp.where(size > 0, size, 1), pilot.value.mean())
+    size = jnp.where(size > 0, size, 1)
+    return Network(ridges, center, scale, size, pilot.value.mean(), smoothed)

@@ -16,11 +16,12 @@ from ...core.inputs import Scalar, Vector, as_choice, as_count
 from ...core.numerics import frozen, power_below, safe_divide
 from ...core.status import Check, Status, require
 from ...problem import AbstractMethod, Derivatives, Problem, Valuation
-from ..coordinates import coordinates_of
+from ..coordinates import Coordinates, coordinates_of
 from ..pde import PDE, surface_of
 from ..pde.surface import Surface
 from ..reach import find_reach
 from ..timeline import event_dates
+from .dependence import has_additive_noise
 from .halving import MOST_HALVINGS, Halving, halvings_needed, has_exact_steps
 from .learning import LearnedControl, Network, learn
 from .paths import Control, Memories, Simulation
@@ -178,7 +179,11 @@ def simulation_of(problem: Problem, steps: int) -> Simulation:
     """Paths of about this many even steps, or of one for each date if that is more."""
     if problem.key is None:
         raise TypeError("Monte Carlo needs a key: pass key=jax.random.key(0).")
-    coordinates = coordinates_of(problem)
+    if problem.model.support is None and has_additive_noise(problem):
+        # The probes would find the same, but only at run time, when every branch has been traced.
+        coordinates = Coordinates(((False,) * problem.size,) * 2)
+    else:
+        coordinates = coordinates_of(problem)
     timeline = even_timeline(problem, max(steps, len(event_dates(problem))))
     reach = find_reach(problem, coordinates, _REACH_WIDTH)
     # The reach follows the root of such a factor, whose relative variance is a quarter as large.

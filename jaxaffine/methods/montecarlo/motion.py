@@ -9,9 +9,19 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
+from ...core.devices import only_if
 from ...core.elementary import log
 from ...core.inputs import Matrix, Scalar, Vector
-from ...core.numerics import cholesky, diagonal, frozen, matvec, safe_divide, safe_sqrt, sum_rows
+from ...core.numerics import (
+    FEW,
+    cholesky,
+    diagonal,
+    frozen,
+    matvec,
+    safe_divide,
+    safe_sqrt,
+    sum_rows,
+)
 from ...problem import Derivatives, Dynamics, Problem
 from ..coordinates import Coordinates, choose
 from .jumps import Jumped
@@ -79,11 +89,21 @@ def move(
         stations = (state, early), (jumped.state, early)
         return Motion(jumped.state, noise, variance, jumped, stations)
     before = shifted(state, velocity * length / 2)
-    after = coordinates.each(_after_noise, before, variance, noise)
-    if (follows := _stochastic_variances(problem, coordinates)) is not None:
+
+    def with_roots() -> tuple[Vector, Vector, Vector]:
+        after = coordinates.each(_after_noise, before, variance, noise)
+        if (follows := _stochastic_variances(problem, coordinates)) is None:
+            return after, noise, variance
         covariance = early.covariance * jnp.outer(scale, scale) * length
-        noise, variance = _with_its_variance(follows, covariance, noise, before, after)
-        after = coordinates.each(_unless_root, before, noise, after)
+        own = _with_its_variance(follows, covariance, noise, before, after)
+        return coordinates.each(_unless_root, before, own[0], after), *own
+
+    if problem.size > FEW and isinstance(roots := coordinates.nonnegative, jax.Array):
+        # An inferred support is known only at run time, and roots cost a matrix on each path.
+        moved = only_if(roots, with_roots, lambda: (shifted(before, noise), noise, variance))
+    else:
+        moved = with_roots()
+    after, noise, variance = moved
     jumped = jump(early, after)
     after = jumped.state
     late, velocity, _, _ = local(after)
