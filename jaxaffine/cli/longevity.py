@@ -9,7 +9,14 @@ from typer import Argument, Option
 from .. import data
 from ..fitting import Estimate
 from ..fitting.estimation.trend import SUMMARY_YEARS
-from ..fitting.lifetime import LAST_AGE, Lifetime, fit_mortality, parameter_table, value_lifetime
+from ..fitting.lifetime import (
+    LAST_AGE,
+    Lifetime,
+    fit_mortality,
+    parameter_table,
+    trend_for,
+    value_lifetime,
+)
 from ..pricing import Bounds
 from . import options, output
 
@@ -67,10 +74,11 @@ def longevity(
     output.check_chart_path(plot)
     rows = data.read_life_table(table, column, decimal_mark=decimal_mark, sheet=sheet)
 
-    asked = trend or (Trend.TABLE if cohort is None else Trend.COHORT)
+    named = None if trend is None else trend.value
+    asked = Trend(trend_for(named, cohort))
     with output.working("Solving"):
         settings = {"age": age, "year": year, "cohort": cohort, "confidence": confidence}
-        fit, used = fit_mortality(rows, None if trend is None else trend.value, **settings)
+        fit, used = fit_mortality(rows, named, **settings)
         trend = Trend(used)
         lifetime = value_lifetime(fit, age, rate)
         if plot is not None:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..core.rates import KINDS, TIMES_A_YEAR, Convention
-from .errors import DataError
+from .errors import DataError, check_choice
 from .tenors import PERIODS_IN_YEAR, first_tenor
 
 # What a column may hold besides `KINDS`. Forward rates and spreads are never read as a curve.
@@ -95,11 +95,8 @@ def term(years: float, convention: Convention) -> float:
 
 
 def check_convention(yields: str | None, compounding: str | None) -> None:
-    if yields not in (None, *KINDS):
-        raise DataError(f"{yields!r} is not a kind of yield.", "yields", KINDS)
-    if compounding not in (None, *TIMES_A_YEAR):
-        problem = f"{compounding!r} is not a kind of compounding."
-        raise DataError(problem, "compounding", list(TIMES_A_YEAR))
+    check_choice("yields", yields, KINDS, "kind of yield")
+    check_choice("compounding", compounding, TIMES_A_YEAR, "kind of compounding")
 
 
 def check_compounding(compounding: str | None, conventions: Iterable[Convention]) -> None:

@@ -93,7 +93,12 @@ def pair_premiums(pairs: Pairs, spot: float | None) -> Premiums:
         side = np.where(pairs.strike > here.forward, 1, -1)
         price = np.where(side > 0, pairs.call, pairs.put)
         vol = here.out_of_the_money_vol(side, price - np.nan_to_num(here.premium(side, vol)))
-        return lambda other: options(other).premium(1, vol) - options(other).premium(-1, vol)
+
+        def call_less_put(other: Market) -> np.ndarray:
+            there = options(other)
+            return there.premium(1, vol) - there.premium(-1, vol)
+
+        return call_less_put
 
     return near
 
@@ -132,6 +137,8 @@ def may_be_american(pairs: Pairs, european: Parity, is_likely: bool) -> bool:
         pairs, european.is_fresh
     ):
         return False
+    if is_likely:
+        return True
     gain, rest, count, freedom = 0.0, 0.0, 0, 0
     for rows in (rows[european.is_fresh[rows]] for rows in pairs.rows):
         if len(rows) > 3:
@@ -149,7 +156,7 @@ def may_be_american(pairs: Pairs, european: Parity, is_likely: bool) -> bool:
             )
             gain, rest = gain + line - parabola, rest + parabola
             count, freedom = count + 1, freedom + len(rows) - 3
-    return is_likely or (count > 0 and gain > (2 * count + _EVIDENT) * rest / freedom)
+    return count > 0 and gain > (2 * count + _EVIDENT) * rest / freedom
 
 
 def is_american(pairs: Pairs, european: Parity, american: Parity, is_likely: bool) -> bool:

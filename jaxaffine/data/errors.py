@@ -1,6 +1,6 @@
 """The errors that bad data raises."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 MOST_BYTES = 200_000_000
 _MOST_CHOICES_SHOWN = 15
@@ -78,3 +78,9 @@ def _spell(flag: str, choice: object) -> str:
 def quote(cell: str) -> str:
     """A cell as a message shows it: short, and with control characters escaped."""
     return repr(cell if len(cell) <= 60 else cell[:57] + "...")
+
+
+def check_choice(option: str, value: str | None, choices: Collection[str], what: str) -> None:
+    """That an option is left out, or is one of its `choices`, each of which is a `what`."""
+    if value is not None and value not in list(choices):
+        raise DataError(f"{value!r} is not a {what}.", option, list(choices))

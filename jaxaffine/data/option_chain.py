@@ -10,7 +10,7 @@ from .cells import Source
 from .chain_dates import Moment, find_expiries, find_moment
 from .chain_layouts import Side, find_sides, find_spot, is_chain_header, read_side
 from .dates import DateLike, to_day
-from .errors import DataError
+from .errors import DataError, check_choice
 from .forwards import Given, with_forwards
 from .listings import is_index, keep_one_underlying, known_style, roots, symbols
 from .settlement import in_new_york, years_to_settlement
@@ -70,8 +70,8 @@ def read_option_chain(
     [100.0, 0.95]
     """
     _check_market(spot, rate, dividend)
-    _check_choice("kind", kind, ["call", "put"])
-    _check_choice("style", style, ["american", "european"])
+    check_choice("kind", kind, ["call", "put"], "kind of option")
+    check_choice("style", style, ["american", "european"], "style of option")
     check_period(maturity_unit)
     needs = "options, such as strike, bid and ask"
     table = find_table(path, sheet, is_chain_header, decimal_mark, needs)
@@ -111,11 +111,6 @@ def _check_market(spot: float | None, rate: float | None, dividend: float) -> No
     for name, value in {"rate": rate, "dividend": dividend}.items():
         if value is not None and not (isinstance(value, numbers.Real) and abs(float(value)) < 1):
             raise DataError(f"The {name} must be a decimal such as 0.04, not {value!r}.", name)
-
-
-def _check_choice(option: str, value: str | None, choices: list[str]) -> None:
-    if value not in (None, *choices):
-        raise DataError(f"{value!r} is not a {option} of option.", option, choices)
 
 
 def _read_quotes(

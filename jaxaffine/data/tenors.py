@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from .errors import DataError
+from .errors import check_choice
 
 PERIODS_IN_YEAR = {"days": 365, "weeks": 365 / 7, "months": 12, "years": 1}
 
@@ -59,6 +59,4 @@ def period_of(label: str) -> str | None:
 
 
 def check_period(maturity_unit: str | None) -> None:
-    if maturity_unit not in (None, *PERIODS_IN_YEAR):
-        problem = f"{maturity_unit!r} is not a unit of time."
-        raise DataError(problem, "maturity_unit", list(PERIODS_IN_YEAR))
+    check_choice("maturity_unit", maturity_unit, PERIODS_IN_YEAR, "unit of time")

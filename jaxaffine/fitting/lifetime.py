@@ -52,10 +52,15 @@ def parameter_table(fit: Estimate) -> dict[str, dict[str, Array]]:
     }
 
 
+def trend_for(trend: str | None, cohort: int | None) -> str:
+    """The trend that is asked for: by default the whole table's, unless a cohort is named."""
+    return trend or ("table" if cohort is None else "cohort")
+
+
 def fit_mortality(table: Any, trend: Any, **settings: Any) -> tuple[Estimate, str]:
-    """`estimate` on a life table, and the trend that it fitted. Without a `trend` that is the whole
-    table's, or one cohort's if `settings` name a cohort or the table has too few ages."""
-    chosen: Any = trend or ("table" if settings.get("cohort") is None else "cohort")
+    """`estimate` on a life table, and the trend that it fitted. Without a `trend`, a table with
+    too few ages for its own gets that of one cohort."""
+    chosen: Any = trend_for(trend, settings.get("cohort"))
     try:
         return estimate(CIR, table, trend=chosen, **settings), chosen
     except RemedyError as error:
