@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 
 def write_bills():
@@ -15,6 +15,15 @@ def write_bills():
         rates.append(4 + decay * (rates[-1] - 4) + np.sqrt(1 - decay**2) * shock)
     dates = pd.date_range("1970-01-01", periods=len(rates), freq="MS")
     pd.Series(rates, dates, name="bills").round(2).to_csv("bills.csv", index_label="date")
+
+
+def write_fuel():
+    """A crude price, and a fuel whose basis to it reverts at the speed 8, on each weekday."""
+    shocks = np.random.RandomState(0).standard_normal((1305, 2)) * [0.02, 0.015]
+    basis = signal.lfilter([1], [1, -np.exp(-8 / 261)], shocks[:, 1]) - 3.5
+    crude = 70 * np.exp(shocks[:, 0].cumsum())
+    dates = pd.bdate_range("2020-01-01", periods=len(crude), name="date")
+    pd.DataFrame({"crude": crude, "fuel": crude * np.exp(basis)}, dates).round(4).to_csv("fuel.csv")
 
 
 def write_life_table():
@@ -50,7 +59,7 @@ def write_curves():
 WRITERS = {
     "calibration.md": [write_chain, write_curves],
     "data.md": [],
-    "estimation.md": [write_bills, write_life_table],
+    "estimation.md": [write_bills, write_fuel, write_life_table],
     "sweeps.md": [],
 }
 

@@ -11,6 +11,7 @@ NAMES = [
     "continuous_limit",
     "corrections",
     "out_of_sample",
+    "jet_fuel",
     "longevity",
     "grid_errors",
     "coverage",

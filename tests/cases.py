@@ -12,6 +12,11 @@ from jaxaffine.core.programs import all_equations
 
 KEY = jax.random.key(0)
 MARKET = {"drifts": [0.07, 0.04], "vols": [0.2, 0.3], "corr": 0.75, "rate": 0.02, "k": 0.5}
+BASIS = {
+    **{"b0": [0.03, -13.7], "b1": [[0, 0], [4, -4]], "vols": [0.36, 0.5], "corr": 0.57},
+    **{"log": [True, True], "n_traded": 1, "rate": 0.04, "k": 1.2},
+}
+FUEL = [75.0, 2.2]
 CIR_BOX = {"b0": (0.015, 0.025), "b1": (-0.6, -0.4), "a1": (0.004, 0.01)}
 
 

@@ -86,7 +86,11 @@ def hedge(
         except data.DataError as error:
             raise ValueError(error.with_flags(column=flag)) from None
 
-    pairs = zip(traded, _traded_columns(traded_column, len(traded)), strict=True)
+    pairs = list(zip(traded, _traded_columns(traded_column, len(traded)), strict=True))
+    if twice := next((path for path, column in pairs if pairs.count((path, column)) > 1), None):
+        raise ValueError(
+            f"The traded files name {twice} twice. Leave one out, or give each its --traded-column."
+        )
     series = [read(path, column, "--traded-column") for path, column in pairs]
     series.append(read(untraded, untraded_column, "--untraded-column"))
     names = _names([*traded, untraded], [str(each.name or "") for each in series])

@@ -11,7 +11,7 @@ import pytest
 
 import jaxaffine as ja
 from jaxaffine import data
-from reference import oracles
+from reference import gaussian, oracles
 
 CALL = ["--call", "2.25", "--maturity", "1", "--rate", "0.04"]
 
@@ -68,6 +68,10 @@ def test_real_prices(run):
         for n in ("brent", "wti", "jetfuel")
     )
     assert_closed_form(run("hedge", brent, fuel, *CALL, "--json")[1])
+    basis = *CALL, "--model", "basis", "--start", "2021-01-01", "--json"
+    for traded in ([brent], [brent, wti]):
+        found = json.loads(run("hedge", *traded, fuel, *basis)[1])
+        assert 0.25 < found["lower"] < found["upper"] < 0.6
     code, _ = run("hedge", wti, fuel, *CALL)
     assert "2020-04-20" in code and "--start" in code
 
@@ -96,6 +100,7 @@ def test_the_table_and_the_chart_keep_names_as_text(run, files, tmp_path):
         ([*CALL, "--maturity", "-1"], "--maturity must"),
         ([*CALL, "--call", "nan"], "--call must"),
         ([*CALL, "--rate", "4"], "4% is 0.04"),
+        ([*CALL, "--average", "2"], "up to --maturity"),
         ([*CALL, "--plot", "nowhere/k.png"], "does not exist"),
         ([*CALL, "--traded-column", "gas"], "--traded-column"),
     ],
@@ -212,6 +217,82 @@ def test_no_name_breaks_the_chart(run, tmp_path):
     files = write_prices(tmp_path, columns=("原油", "_$x^$ \\frac " + "W" * 300))
     assert run("hedge", *files, *CALL, "--plot", tmp_path / "k.svg")[0] == 0
     assert "hedge in the traded asset" in (tmp_path / "k.svg").read_text(encoding="utf-8")
+
+
+def write_basis(folder, speed=8.0):
+    """Six years of two crudes, and of a fuel that reverts to them at this speed."""
+    terms = {"b0": [0, 0, -3.5 * speed], "b1": np.outer([0, 0, speed], [0.9, 0.1, -1])}
+    terms |= {"vols": [0.3, 0.3, 0.4], "corr": 0.7, "log": [True] * 3}
+    dates = pd.date_range("2019-01-04", periods=312, freq="7D", name="date")
+    prices = gaussian.history(terms, [70, 70, 2.2], np.arange(312) / 52, np.random.default_rng(0))
+    paths = [folder / f"{name}.csv" for name in ("brent", "wti", "fuel")]
+    for path, values in zip(paths, (prices / prices[-1] * [75, 72, 2.2]).T, strict=True):
+        pd.Series(values, dates, name="Close").to_csv(path)
+    return paths
+
+
+def printed_terms(found):
+    """The market that the JSON describes, as `reference.gaussian` takes it."""
+    market = found["market"]
+    size, vols = len(market["names"]), np.array(market["vols"])
+    law = market.get("basis", {"b0": market["drifts"] - vols**2 / 2, "b1": np.zeros((size, size))})
+    return market | law | {"log": [True] * size, "n_traded": size - 1}
+
+
+@pytest.mark.parametrize(("model", "proxies"), [("basis", 1), ("basis", 2), ("lognormal", 2)])
+def test_each_model_agrees_with_the_formula_for_the_market_it_prints(run, tmp_path, model, proxies):
+    *traded, fuel = write_basis(tmp_path)
+    command = "hedge", *traded[:proxies], fuel, *CALL, "--model", model
+    found = json.loads(run(*command, "--json")[1])
+    terms = printed_terms(found)
+    for bound, held, side in (("lower", "lower_hedge", -1), ("upper", "hedge", 1)):
+        price, hedge = gaussian.option(terms, terms["state"], 2.25, 1.0, proxies, side)
+        assert found[bound] == pytest.approx(price, rel=1e-8)
+        parts = [found[held][name] for name in ("delta", "correlation", "confidence")]
+        np.testing.assert_allclose(parts, hedge[:, 0] if proxies == 1 else hedge, 1e-7, 1e-12)
+    table = run(*command, "--plot", tmp_path / "k.png")[1]
+    assert all(f"hedge, in units of {path.stem}" in table for path in traded[:proxies])
+    assert ("half-life" in table) == (model == "basis") and "Warning" not in table
+
+
+def test_the_basis_model_is_mentioned_only_where_the_history_supports_it(run, tmp_path):
+    brent, _, fuel = write_basis(tmp_path)
+    assert "--model basis" in run("hedge", brent, fuel, *CALL)[1]
+    found = json.loads(run("hedge", brent, fuel, *CALL, "--json")[1])
+    assert "--model basis" in found["notes"][-1] and "basis" not in found["market"]
+    for speed in (0.0, -1.0):
+        brent, _, fuel = write_basis(tmp_path, speed)
+        assert "--model basis" not in run("hedge", brent, fuel, *CALL)[1]
+        printed = run("hedge", brent, fuel, *CALL, "--model", "basis", "--json")[1]
+        assert "shows no reversion" in printed and "--model lognormal" in printed
+        assert "Infinity" not in printed and "NaN" not in printed
+
+
+def test_traded_columns_go_with_their_files(run, tmp_path):
+    brent, wti, fuel = write_basis(tmp_path)
+    both = tmp_path / "crude.csv"
+    data.align({path.stem: data.read_series(path) for path in (brent, wti)}).to_csv(both)
+    columns = ["--traded-column", "wti", "--traded-column", "brent"]
+    found = json.loads(run("hedge", both, both, fuel, *CALL, *columns, "--json")[1])["market"]
+    assert found["names"] == ["wti", "brent", "fuel"]
+    assert found["state"] == pytest.approx([72, 75, 2.2])
+    assert "once for each" in run("hedge", both, both, wti, fuel, *CALL, *columns)[0]
+    assert "wti.csv twice" in run("hedge", wti, wti, fuel, *CALL)[0]
+
+
+@pytest.mark.slow
+def test_an_average_lies_just_above_the_geometric_one(run, tmp_path):
+    brent, _, fuel = write_basis(tmp_path)
+    options = "--model", "basis", "--average", 0.08, "--json"
+    found = json.loads(run("hedge", brent, fuel, *CALL, *options)[1])
+    assert found["average"] == {"years": 0.08, "fixings": 21}
+    terms, dates = printed_terms(found), 1 - 0.08 * np.arange(21) / 21
+    for bound, held, side in (("lower", "lower_hedge", -1), ("upper", "hedge", 1)):
+        price, hedge = gaussian.option(terms, terms["state"], 2.25, dates, 1, side)
+        # The two means differ by half the variance of the fixings, which is vol**2 * years / 6.
+        most = 2.2 * terms["vols"][1] ** 2 * 0.08 / 12 + 3 * found[f"{bound}_error"]
+        assert 0 < found[bound] - price < most
+        assert found[held]["total"] == pytest.approx(hedge.sum(), rel=0.01)
 
 
 def test_a_missing_file_is_named(run, files):

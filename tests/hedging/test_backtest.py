@@ -6,7 +6,7 @@ import pytest
 
 import jaxaffine as ja
 from reference import oracles
-from tests.cases import KEY, butterfly, market
+from tests.cases import BASIS, FUEL, KEY, approx, butterfly, market
 
 START, CLAIM = [100.0, 75.0], butterfly(100, 30, 1, asset=1)
 ROOT = np.linalg.cholesky([[0.04, 0.045], [0.045, 0.09]])
@@ -118,7 +118,45 @@ def test_a_path_that_starts_off_the_grid_is_refused_until_the_grid_is_widened():
     model, call, times = ja.BlackScholes(vol=0.1), ja.Call(140, 0.25), [0, 0.25]
     paths = [[100, 101], [140, 145]]
     with pytest.raises(ValueError, match="start too far apart.*Got 100 and 140"):
-        ja.backtest(model, call, paths, times)
+        ja.backtest(model, call, paths, times, method=ja.PDE())
     wide = ja.backtest(model, call, paths, times, method=ja.PDE(width=12))
     exact = oracles.black(np.array([100, 140]), 140, 0.25, 0.1, 0)["call"]
     np.testing.assert_allclose(wide.price, exact, 0, 5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "claim", "start"),
+    [
+        (market(), ja.Put(80, 0.8, asset=1), START),
+        (ja.IncompleteMarket.gaussian(**BASIS), -ja.Call(2.25, 0.8, asset=1), FUEL),
+        (
+            ja.BlackScholes(vol=ja.Piecewise([0.4], [0.3, 0.2]), rate=0.05),
+            ja.Call(100, 0.5) - 2 * ja.Call(110, 1) + 3 * ja.ZeroCouponBond(0.25),
+            100,
+        ),
+    ],
+    ids=["lognormal", "basis", "sum"],
+)
+def test_the_formula_and_the_grid_keep_the_same_accounts(model, claim, start):
+    paths = ja.simulate(model, start, 1, key=KEY, paths=20, steps=20)
+    exact, grid = (ja.backtest(model, claim, paths, method=own) for own in (None, ja.PDE()))
+    assert exact.price[0] == approx(ja.price(model, claim, start).upper, rel=1e-12)
+    for name in ("optimal", "minimum_variance", "delta", "unhedged"):
+        found, expected = getattr(exact, name).pnl, getattr(grid, name).pnl
+        np.testing.assert_allclose(found, expected, 0, 0.02 * np.abs(expected).max())
+
+
+@pytest.mark.slow
+def test_a_formula_serves_any_number_of_factors_and_any_start():
+    slopes = np.outer(np.eye(5)[4], [2, 1, 1, 1, -5])
+    terms = {"b0": [0.02] * 5, "b1": slopes, "vols": [0.3] * 5, "corr": 0.6, "log": True}
+    model = ja.IncompleteMarket.gaussian(**terms, n_traded=4, rate=0.03, k=1.0)
+    call = ja.Call(1, 0.5, asset=4)
+    paths = ja.worst_case_paths(model, call, np.ones(5), key=KEY, paths=4000)
+    result = ja.backtest(model, call, paths)
+    assert abs(result.optimal.mean) < 3 * result.optimal.mean_error
+    assert result.minimum_variance.deviation < 0.6 * result.unhedged.deviation
+    apart = paths.states[:2] * np.array([1, 50])[:, None, None]
+    expected = ja.price(model, call, apart[:, 0]).upper
+    assert ja.backtest(model, call, apart, paths.times).price == approx(expected, rel=1e-12)
