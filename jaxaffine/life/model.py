@@ -160,6 +160,7 @@ class Life(AbstractModel):
         # The intensity discounts as a short rate does, so such a model's structure carries over.
         is_affine = market is None and mortal.is_affine and mortal.is_short_rate
         has_real_world = any(part.real_world for part in parts)
+        has_radius = all(part.is_known or part.drift_radius for part in parts)
         return Structure(
             is_known=all(part.is_known for part in parts),
             is_sublinear=all(part.is_sublinear for part in parts),
@@ -168,6 +169,7 @@ class Life(AbstractModel):
             in_time=least_steady(part.in_time for part in parts),
             has_corner=self._has_corner if is_affine else None,
             independent_parts=None if market is None else self._independent_parts,
+            drift_radius=(lambda: _joint_radius(parts)) if has_radius else None,
             jumps=self._jumps(mortal.jumps, market and market.jumps),
             has_hazard=True,
             breaks=self._breaks,
@@ -306,3 +308,9 @@ def _is_never_negative(rate: Any) -> bool:
     if isinstance(values, Tracer) or callable(values):
         return False
     return bool(np.all(np.asarray(jax.device_get(values)) >= 0))
+
+
+def _joint_radius(parts: list[Structure]) -> Scalar:
+    """Independent parts may each take their farthest drift at once."""
+    squares = [part.drift_radius() ** 2 for part in parts if part.drift_radius is not None]
+    return jnp.sqrt(sum(squares, jnp.zeros(())))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..core.inputs import Scalar
-from ..core.numerics import positive_part
+from ..core.numerics import positive_part, safe_divide, safe_sqrt
 from ..core.status import Check, require
 from ..problem import AbstractJumps, AbstractModel, Derivatives, Dynamics, Shape, Structure, Support
 from ..uncertainty import (
@@ -199,6 +199,7 @@ class AbstractAffine(AffineDrift):
             is_short_rate=True,
             in_time=time_dependence(self),
             has_corner=self._has_corner,
+            drift_radius=self._drift_radius if self._has_drift_radius else None,
             jumps=self.jumps,
             labels=LABELS,
         )
@@ -206,6 +207,18 @@ class AbstractAffine(AffineDrift):
     @property
     def _intensity(self) -> Parameter | None:
         return None if self.jumps is None else self.jumps.intensity
+
+    @property
+    def _has_drift_radius(self) -> bool:
+        """Whether only b0 is uncertain, and its range is a constant multiple of the noise."""
+        is_vasicek = self.a1 is None and self.jumps is None and self.drift is None
+        return is_vasicek and is_known(self.b1, self.a0) and not depends_on_time((self.b0, self.a0))
+
+    def _drift_radius(self) -> Scalar:
+        """The whole width, since a delta of zero picks an end of the interval."""
+        assert self.b0 is not None and self.a0 is not None
+        b0 = at(self.b0, 0.0)
+        return safe_divide(b0.high - b0.low, safe_sqrt(at(self.a0, 0.0).low))
 
     @property
     def _is_affine(self) -> bool:

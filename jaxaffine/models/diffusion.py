@@ -11,10 +11,11 @@ from jaxtyping import Array
 
 from ..core.functions import UserFunction, as_function
 from ..core.inputs import Scalar, as_choice
+from ..core.numerics import safe_divide, safe_sqrt
 from ..core.status import Check, Status, require
 from ..problem import AbstractModel, Contract, Derivatives, Dynamics, Structure, Support
 from ..problem.model import value_checks
-from ..uncertainty import Parameter, ParameterLike, as_parameter, at, is_known
+from ..uncertainty import Parameter, ParameterLike, as_parameter, at, depends_on_time, is_known
 from ..uncertainty.parameters import ordered
 from ..uncertainty.roles import NONNEGATIVE
 from .wrappers import AbstractWrapper
@@ -84,7 +85,19 @@ class Diffusion(_OwnDiffusion):
         ]
 
     def structure(self) -> Structure:
-        return Structure(is_known=is_known(self.drift, self.variance, self.rate), is_sublinear=True)
+        # A function of the state counts as one of time, and has no known largest value.
+        is_steady = not depends_on_time((self.drift, self.variance))
+        has_radius = is_steady and is_known(self.variance, self.rate)
+        return Structure(
+            is_known=is_known(self.drift, self.variance, self.rate),
+            is_sublinear=True,
+            drift_radius=self._drift_radius if has_radius else None,
+        )
+
+    def _drift_radius(self) -> Scalar:
+        """The whole width, since a delta of zero picks an end of the interval."""
+        drift = at(self.drift, 0.0)
+        return safe_divide(drift.high - drift.low, safe_sqrt(at(self.variance, 0.0).low))
 
 
 class GDiffusion(_OwnDiffusion):

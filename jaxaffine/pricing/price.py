@@ -6,6 +6,7 @@ from jaxtyping import PRNGKeyArray
 from ..claims import AbstractClaim
 from ..core.inputs import Numbers
 from ..core.status import Check
+from ..methods import MonteCarlo
 from ..problem import AbstractMethod, AbstractModel, Problem, Valuation
 from .engine import evaluate, solve_both
 from .results import Bounds, Greeks, Sensitivities
@@ -110,7 +111,8 @@ def price_bounds(problem: Problem, method: AbstractMethod) -> tuple[Bounds, list
     lower, upper = solve_both(problem, method, order=0)
     low, high = lower.price.value, upper.price.value
     errors = lower.error.value, upper.error.value
-    return Bounds(low, high, high - low, *errors, jnp.int32(0), method.is_inner), upper.checks
+    sides = method.is_inner, isinstance(method, MonteCarlo) and method.outer
+    return Bounds(low, high, high - low, *errors, jnp.int32(0), *sides), upper.checks
 
 
 def _greeks(problem: Problem, method: AbstractMethod) -> tuple[Greeks, list[Check]]:

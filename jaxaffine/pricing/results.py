@@ -20,7 +20,8 @@ class AbstractResult(eqx.Module):
             return eqx.tree_pformat(self)
         lines = [f"{type(self).__name__}("]
         for field in dataclasses.fields(self):
-            if not field.name.startswith("_"):
+            is_idle = field.name == "outer" and not getattr(self, field.name)
+            if not (field.name.startswith("_") or is_idle):
                 head = f"  {field.name}="
                 text = _show(field.name, getattr(self, field.name))
                 indent = (
@@ -54,6 +55,7 @@ class Bounds(AbstractResult):
         upper_error: The same for `upper`.
         status: The `Status` of each element.
         inner: Whether the values come from simulating a control, and so lie inside the true bounds.
+        outer: Whether they come from `MonteCarlo(outer=True)`, and so lie outside the true bounds.
     """
 
     lower: Float[Array, "*batch"]
@@ -63,6 +65,7 @@ class Bounds(AbstractResult):
     upper_error: Float[Array, "*batch"]
     status: Int[Array, "*batch"]
     inner: bool = eqx.field(static=True, default=False)
+    outer: bool = eqx.field(static=True, default=False)
 
 
 class Sensitivities(AbstractResult):

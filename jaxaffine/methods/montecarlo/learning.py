@@ -17,11 +17,12 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...core.devices import map_in_memory
-from ...core.inputs import Scalar, Vector
+from ...core.inputs import Matrix, Scalar, Vector
 from ...core.low_rank import LowRank
 from ...core.numerics import safe_divide, safe_norm, sum_rows
 from ...problem import Derivatives
 from ...problem.dynamics import with_factored_gamma
+from .forward import drift_slopes, forward
 from .motion import Motion
 from .paths import Control, Memories, PathState, Simulation
 from .smoothed import SmoothedPayoff
@@ -69,7 +70,8 @@ class Ridges(eqx.Module):
 class Network(eqx.Module):
     """`base + size * sum(ridges)`, of features less their `center` and times their `scale`.
 
-    A payoff that rises in more directions than ridges can follow adds itself, `smoothed`.
+    A payoff that rises in more directions than ridges can follow adds itself, `smoothed`. With the
+    `slopes` of a linear drift, the features are those of the state that it leads to at maturity.
     """
 
     ridges: Ridges
@@ -78,6 +80,7 @@ class Network(eqx.Module):
     size: Scalar
     base: Scalar
     smoothed: SmoothedPayoff | None = None
+    slopes: Matrix | None = None
 
     def value(
         self, simulation: Simulation, time: Scalar, state: Vector, memories: Memories
@@ -99,6 +102,8 @@ class Network(eqx.Module):
             own = self.smoothed.value_and_delta(simulation, time, state, memories)
             value, delta = value + own[0], delta + own[1]
         full = Derivatives(value, delta, jax.hessian(price)(state), jumps)
+        if self.slopes is not None:
+            return full
         # The compiler drops whichever form of gamma the model does not read.
         return with_factored_gamma(full, self._gamma(simulation, time, state, memories))
 
@@ -130,6 +135,8 @@ class Network(eqx.Module):
                 leg.memory.observe(memory, time, problem.native(state), problem.native(moved))
                 for leg, memory in zip(problem.contract.legs, memories, strict=True)
             ]
+            if self.slopes is not None and len(self.slopes) == problem.size:
+                moved = forward(simulation, self.slopes, time, moved)
             features = _features(simulation, moved, tuple(seen))
             if features.shape != self.center.shape:
                 raise ValueError(
@@ -307,4 +314,6 @@ def _initial(simulation: Simulation, pilot: PathState, units: int, key: PRNGKeyA
     )
     size = pilot.value.std()
     size = jnp.where(size > 0, size, 1)
-    return Network(ridges, center, scale, size, pilot.value.mean(), smoothed)
+    return Network(
+        ridges, center, scale, size, pilot.value.mean(), smoothed, drift_slopes(simulation)
+    )

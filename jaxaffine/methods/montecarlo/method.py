@@ -1,6 +1,7 @@
-"""The method that simulates one admissible control."""
+"""The method that simulates: its options, its defaults, and where its control comes from."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -8,37 +9,33 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array
 
-from ...core.devices import map_over_devices, target
+from ...core.devices import target
 from ...core.inputs import Scalar, Vector, as_choice, as_count
 from ...core.numerics import frozen, power_below, safe_divide
-from ...core.status import Check, Status, require
 from ...problem import AbstractMethod, Derivatives, Problem, Valuation
 from ..coordinates import Coordinates, coordinates_of
+from ..one_factor import only_factor
 from ..pde import PDE, surface_of
 from ..pde.surface import Surface
 from ..reach import find_reach
 from ..timeline import event_dates
 from .dependence import has_additive_noise
-from .halving import MOST_HALVINGS, Halving, halvings_needed, has_exact_steps
+from .halving import has_exact_steps
 from .learning import LearnedControl, Network, learn
+from .outer import NO_DERIVATIVES, outer_bound, outer_refusal, without_derivatives
 from .paths import Control, Memories, Simulation
-from .scramble import Scramble, even_timeline, path_bytes
-from .sobol import MOST_POINTS
+from .plan import LEAST_SCRAMBLES, Plan, standard_error
+from .scramble import even_timeline, path_bytes
+from .sobol import MOST_DIMENSIONS
 
-# The standard error comes from independent scrambles. With fewer it is itself too uncertain, and
-# with more each has too few points to gain from their evenness.
-_LEAST_SCRAMBLES = 16
-# Lognormal paths hardly move when the steps are doubled, so these few show the bias.
-_FEW_SCRAMBLES = 4
-# The largest bias of the time step that is accepted, as a share of what a path is paid.
-_MOST_BIAS = 0.05
-# A bias is refused only if it is over that by this many standard errors, and so no accident.
-_SURE = 4
 # Default paths and steps. Beyond a few factors both are halved, to keep a price within seconds.
 _FEW_FACTORS, _PATHS, _STEPS = 3, 2**16, 64
+# An outer bound's margin shrinks as the root of the step, and hedged paths vary little. So it takes
+# this many times the steps, on fewer paths.
+_OUTER_REFINEMENT, _OUTER_PATHS = 4, 2**14
 # A grid gives the control in up to two factors. Only the signs of its derivatives matter much, so
 # in two a coarse one will do.
 _MOST_GRID_FACTORS, _CONTROL_NODES, _CONTROL_STEPS = 2, 64, 32
@@ -66,6 +63,11 @@ class MonteCarlo(AbstractMethod):
             "learned" on other paths. It may also be a `PDE`, or the result of `learn_control`.
         devices: Devices, such as `jax.devices()`, that share the scrambles. The result does not
             depend on them.
+        outer: Whether to bound from outside instead: below the true lower bound and above the true
+            upper one, up to the error. Only the drift may be uncertain, as in an `IncompleteMarket`
+            with `k`, and the result has no derivatives. Paths are hedged by the `control`'s delta,
+            and the margin grows with what that leaves unhedged. The default is 16,384 paths of four
+            times the steps.
 
     >>> model, method = ja.BlackScholes(vol=(0.1, 0.2)), ja.MonteCarlo(paths=2**14)
     >>> bounds = ja.price(model, ja.Call(100, 1), 100, method=method, key=jax.random.key(0))
@@ -77,6 +79,7 @@ class MonteCarlo(AbstractMethod):
     steps: int | None = eqx.field(static=True)
     control: PDE | LearnedControl | None
     devices: tuple[Any, ...] | None = eqx.field(static=True)
+    outer: bool = eqx.field(static=True)
     _learns: bool = eqx.field(static=True)
 
     def __init__(
@@ -86,13 +89,17 @@ class MonteCarlo(AbstractMethod):
         steps: int | None = None,
         control: Literal["grid", "learned"] | PDE | LearnedControl | None = None,
         devices: Sequence[Any] | None = None,
+        outer: bool = False,
     ) -> None:
+        if not isinstance(outer, bool):
+            raise TypeError(f"outer is True or False; got {outer!r}.")
+        self.outer = outer
         self.devices = None if devices is None else tuple(devices)
         if self.devices is not None and not (
             self.devices and all(isinstance(d, jax.Device) for d in self.devices)
         ):
             raise TypeError(f"devices takes a list such as jax.devices(); got {devices!r}.")
-        self.paths = None if paths is None else as_count(paths, "paths", least=2 * _LEAST_SCRAMBLES)
+        self.paths = None if paths is None else as_count(paths, "paths", least=2 * LEAST_SCRAMBLES)
         self.steps = None if steps is None else as_count(steps, "steps")
         if isinstance(control, PDE | LearnedControl):
             self.control, self._learns = control, False
@@ -105,11 +112,11 @@ class MonteCarlo(AbstractMethod):
             return "it has no rule for early exercise"
         if isinstance(self.control, PDE) and (reason := self.control.refusal(problem)):
             return f"no grid can give it a control, since {reason}"
-        return None
+        return outer_refusal(problem) if self.outer else None
 
     @property
     def is_inner(self) -> bool:
-        return True
+        return not self.outer
 
     @property
     def takes_one_factor(self) -> bool:
@@ -122,53 +129,40 @@ class MonteCarlo(AbstractMethod):
         )
 
     def _paths(self, problem: Problem) -> int:
+        if self._hedges(problem):
+            return self.paths or _OUTER_PATHS
         return self.paths or (_PATHS if problem.size <= _FEW_FACTORS else _PATHS // 2)
 
     def _steps(self, problem: Problem) -> int:
-        return max(self.steps or default_steps(problem), len(event_dates(problem)))
+        default = default_steps(problem)
+        if self._hedges(problem):
+            default = min(_OUTER_REFINEMENT * default, power_below(MOST_DIMENSIONS / problem.size))
+        return max(self.steps or default, len(event_dates(problem)))
+
+    def _hedges(self, problem: Problem) -> bool:
+        """The plain value of a single model is already both of its bounds."""
+        return self.outer and not problem.structure.is_known
 
     def solve(self, problem: Problem, order: int) -> Valuation:
-        paths, steps = self._paths(problem), self._steps(problem)
-        is_exact = has_exact_steps(problem)
-        simulation = simulation_of(problem, steps if is_exact else math.ceil(steps / 2))
+        if self.outer and order:
+            raise ValueError(NO_DERIVATIVES)
+        problem = without_derivatives(problem) if self.outer else problem
+        steps = self._steps(problem)
+        steps = steps if has_exact_steps(problem) else math.ceil(steps / 2)
+        simulation = simulation_of(problem, steps)
+        plan = Plan.of(simulation, self._paths(problem), self.devices, adapts=not self.steps)
+        if self._hedges(problem):
+            return outer_bound(plan, _delta_of(self, simulation))
+
         control = control_of(self, simulation)
-        points = min(power_below(paths // _LEAST_SCRAMBLES), MOST_POINTS)
-        count = math.ceil(paths / points)
-        assert problem.key is not None
-        keys = jax.random.split(jax.random.fold_in(problem.key, 0), count)
-        halving, repeated, share = self._bias_plan(simulation, count)
-
-        def sample(index: Array) -> tuple[Derivatives, Scalar]:
-            """The first `count` samples give the price. The rest repeat them on longer steps."""
-            own = halving and halving._replace(times=halving.times - index // count)
-            scramble = Scramble(frozen(simulation), control, keys[index % count], points, own)
-            return scramble.price(problem, order)
-
-        size = points * path_bytes(problem, steps)
-        samples, sizes = map_over_devices(self.devices, sample, jnp.arange(count + repeated), size)
-        price = jax.tree.map(lambda sample: sample[:count].mean(axis=0), samples)
-        samples, checks = frozen(samples), simulation.checks(halving.times if halving else 0)
-        error = jax.tree.map(lambda sample: _standard_error(sample[:count]), samples)
-        if repeated:
-            gaps = jax.tree.map(lambda own: share * (own[count:] - own[:repeated]), samples)
-            error = jax.tree.map(lambda own, gap: jnp.hypot(own, _beyond_noise(gap)), error, gaps)
-            checks.append(_bias_check(gaps.value, frozen(sizes).mean()))
+        samples, sizes = plan.map(lambda scramble, _: scramble.price(problem, order), control)
+        price = jax.tree.map(lambda own: own[: plan.count].mean(axis=0), samples)
+        samples, sizes = frozen((samples, sizes))
+        error = jax.tree.map(lambda x: plan.with_bias(standard_error(x[: plan.count]), x), samples)
         memories = problem.contract.memories(problem.native(problem.state))
         jumps = control(*frozen((jnp.zeros(()), problem.state, memories))).jumps
+        checks = plan.checks(samples.value, sizes.mean())
         return Valuation(dataclasses.replace(price, jumps=jumps), error, checks)
-
-    def _bias_plan(self, simulation: Simulation, count: int) -> tuple[Halving | None, int, float]:
-        """How the steps are halved, how many of `count` scrambles are run again with one halving
-        less, and the share of the gap between the two runs that is taken for bias."""
-        structure = simulation.problem.structure
-        if has_exact_steps(simulation.problem):
-            return None, 0, 0.0
-        if structure.is_lognormal and structure.jumps is None:
-            # The bias is of second order, so by Richardson's argument a third of the gap.
-            return Halving(1, most=1), _FEW_SCRAMBLES, 1 / 3
-        if self.steps:
-            return Halving(1, most=1), count, 1
-        return Halving(halvings_needed(simulation), MOST_HALVINGS), count, 1
 
 
 def default_steps(problem: Problem) -> int:
@@ -216,33 +210,37 @@ def control_of(method: MonteCarlo, simulation: Simulation) -> Control:
     return Partial(_on_grid, problem, surface_of(source, problem))
 
 
+def _delta_of(method: MonteCarlo, simulation: Simulation) -> Control:
+    """A control whose delta is good for a hedge. A corner has only its signs."""
+    if method.control is not None or method._learns:
+        return control_of(method, simulation)
+    problem = simulation.problem
+    if (factor := only_factor(problem)) is not None:
+        assert problem.structure.marginal is not None
+        contract = problem.contract.on_factors(problem.size, (factor,))
+        model, state = problem.structure.marginal(factor), problem.state[factor, None]
+        alone = dataclasses.replace(problem, model=model, contract=contract, state=state)
+        if PDE().refusal(alone) is None:
+            return Partial(functools.partial(_on_one_factor, factor), surface_of(PDE(), alone))
+    if problem.size <= _MOST_GRID_FACTORS and PDE().refusal(problem) is None:
+        return Partial(_on_grid, problem, surface_of(PDE(), problem))
+    return learned_network(problem).control(simulation)
+
+
 def held_control(price: Derivatives) -> Control:
     """The worst case for this one price, at all times and states."""
     return Partial(_held, price)
 
 
-def _standard_error(samples: Array) -> Array:
-    return samples.std(axis=0, ddof=1) / len(samples) ** 0.5
-
-
-def _beyond_noise(samples: Array) -> Array:
-    """The size of the mean, without what sampling adds to its square."""
-    return jnp.sqrt(jnp.maximum(samples.mean(axis=0) ** 2 - _standard_error(samples) ** 2, 0))
-
-
-def _bias_check(gaps: Array, size: Scalar) -> Check:
-    bias = jnp.abs(gaps.mean())
-    return require(
-        ~(bias - _SURE * _standard_error(gaps) > _MOST_BIAS * size),
-        "The time steps are too long for this model; raise steps in MonteCarlo(...).",
-        bias,
-        status=Status.NOT_CONVERGED,
-        detail="They bias the value by about {:.2g}.",
-    )
-
-
 def _held(corner: Derivatives, *_: Any) -> Derivatives:
     return corner
+
+
+def _on_one_factor(
+    factor: int, surface: Surface, time: Scalar, state: Vector, _: Memories
+) -> Derivatives:
+    price, own = surface(time, state[factor, None])[0], np.arange(len(state)) == factor
+    return Derivatives(price.value, price.delta * own, price.gamma * np.outer(own, own))
 
 
 def _on_grid(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...core.devices import target
 from ...core.inputs import Scalar, Vector
@@ -76,6 +76,9 @@ class Simulation(NamedTuple):
     # Each factor's variance a year, over the square of its mean level.
     dispersion: Vector
     sampling: JumpSampling = "weighted"
+    # If given, paths are hedged by the control's delta, for an outer bound. It says whether they
+    # keep to the centre of the set, or follow the worst case.
+    is_central: Bool[Array, ""] | None = None
 
     def run(
         self,
@@ -127,6 +130,7 @@ class Simulation(NamedTuple):
         """The paths after these steps, with each payment made as it falls due."""
         problem, paths, contract = self.problem, normals.shape[-1], self.problem.contract
         draws = uniforms_needed(problem, self.sampling) + contract.is_path_dependent * problem.size
+        draws += self._draws_knock_outs
 
         def one_step(path: PathState, inputs: tuple) -> tuple[PathState, Any]:
             step, own, key = inputs
@@ -216,13 +220,21 @@ class Simulation(NamedTuple):
         price = control(*jax.lax.stop_gradient((middle, state, path.memories)))
         price = jax.lax.stop_gradient(price)
         jumps = functools.partial(jump, problem, self.sampling, length, noise.uniforms, noise.key)
-        motion = move(problem, self.coordinates, middle, length, state, price, noise.normals, jumps)
+        steer = price
+        if self.is_central is not None:
+            steer = jax.tree.map(lambda x: jnp.where(self.is_central, 0, x), price)
+        motion = move(problem, self.coordinates, middle, length, state, steer, noise.normals, jumps)
 
         decay = length * sum(own.rate + own.hazard for _, own in motion.stations) / 2
         decay += problem.log_discount(step.start) - problem.log_discount(step.end)
         flow = sum(problem.flow(middle, x, own, middle) for x, own in motion.stations) / 2
-        kept = motion.jumped.weight * self._survival(state, motion)
+        survival = self._survival(state, motion)
+        if self._draws_knock_outs:
+            survival = (noise.uniforms[0] < survival).astype(float)
+        kept = motion.jumped.weight * survival
         value = path.value + path.weight * (1 + kept) / 2 * flow * length * exprel(-decay)
+        if self.is_central is not None:
+            value += path.weight * self._hedging_cost(middle, length, state, price, motion)
 
         lowest, highest = state, state
         if problem.contract.is_path_dependent:
@@ -234,6 +246,22 @@ class Simulation(NamedTuple):
         return PathState(
             motion.state, memories, path.weight * kept * jnp.exp(-decay), value
         ), motion
+
+    @property
+    def _draws_knock_outs(self) -> bool:
+        """An outer bound needs the variance of the payments, which a chance of survival hides."""
+        return self.is_central is not None and self.problem.contract.barrier is not None
+
+    def _hedging_cost(
+        self, time: Scalar, length: Scalar, state: Vector, price: Derivatives, motion: Motion
+    ) -> Scalar:
+        """The most that another drift would add to a hedge's gain, less its gain from noise."""
+        unit, (station, own) = self.coordinates.unit, motion.stations[0]
+        # The exposure to the noise is held over the step, so for a price it is an amount of money.
+        exposure = price.delta * unit(state)
+        held = Derivatives(price.value, exposure / unit(station), price.gamma)
+        tilt = self.problem.dynamics(time, station, held).drift - own.drift
+        return sum_rows(tilt * held.delta * length - exposure * motion.noise)
 
     def _survival(self, state: Vector, motion: Motion) -> Scalar:
         """The chance that a Brownian bridge between the two states touches no barrier.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...core.derivatives import with_derivative_of
 from ...core.devices import target
@@ -104,6 +104,25 @@ class Scramble(NamedTuple):
 
     def later(self, problem: Problem, timeline: Timeline) -> Mean:
         """The mean of what is paid after today."""
+        paid_in, chunks = self._chunks(problem, timeline)
+
+        @jax.checkpoint
+        def add(total: Mean, chunk: Array) -> tuple[Mean, None]:
+            paid = paid_in(chunk)
+            return Mean(total.value + paid.sum(), total.size + jnp.abs(frozen(paid)).sum()), None
+
+        zero = jnp.zeros(())
+        total, _ = jax.lax.scan(add, Mean(zero, zero), chunks)
+        return Mean(total.value / self.points, total.size / self.points)
+
+    def payments(self) -> Float[Array, " points"]:
+        """What each path of the simulation's own problem is paid after today."""
+        return jax.lax.map(*self._chunks(self.simulation.problem, self.simulation.timeline)).ravel()
+
+    def _chunks(
+        self, problem: Problem, timeline: Timeline
+    ) -> tuple[Callable[[Array], Array], Array]:
+        """What the paths of a chunk are paid, and the chunks."""
         steps, device = timeline.total * (1 if self.halving is None else 2), target()
         simulation = self.simulation._replace(problem=problem, timeline=timeline)
         # On a CPU, in chunks that stay in the cache.
@@ -111,19 +130,14 @@ class Scramble(NamedTuple):
         most = most if device.is_cpu else device.fits(path_bytes(problem, steps))
         paths = min(self.points, power_below(most))
 
-        @jax.checkpoint
-        def add(total: Mean, chunk: Array) -> tuple[Mean, None]:
+        def paid_in(chunk: Array) -> Array:
             normals = sobol_normals(self.key, chunk, steps, problem.size, paths, self.points)
             inputs = self.control, normals, jax.random.fold_in(self.key, chunk)
             if self.halving is None:
-                paid = simulation.run(*inputs)[0].value
-            else:
-                paid = self.halving.run(simulation, *inputs).value
-            return Mean(total.value + paid.sum(), total.size + jnp.abs(frozen(paid)).sum()), None
+                return simulation.run(*inputs)[0].value
+            return self.halving.run(simulation, *inputs).value
 
-        zero = jnp.zeros(())
-        total, _ = jax.lax.scan(add, Mean(zero, zero), jnp.arange(self.points // paths))
-        return Mean(total.value / self.points, total.size / self.points)
+        return paid_in, jnp.arange(self.points // paths)
 
     def difference(self, function: Callable[[Vector], Array], state: Vector) -> Array:
         """Central differences in each factor, on common random numbers."""

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float32, Int, PRNGKeyArray, UInt32
 MOST_POINTS = 2**16
 # As many as SciPy has, from Joe and Kuo, "Constructing Sobol sequences with better two-dimensional
 # projections".
-_MOST_DIMENSIONS = 21201
+MOST_DIMENSIONS = 21201
 
 
 def sobol_normals(
@@ -65,9 +65,9 @@ def _directions(dimensions: int, bits: int) -> UInt32[np.ndarray, "bits dimensio
     """SciPy's direction numbers, bit-reversed."""
     from scipy.stats import qmc
 
-    if dimensions > _MOST_DIMENSIONS:
+    if dimensions > MOST_DIMENSIONS:
         raise ValueError(
-            f"Sobol points have at most {_MOST_DIMENSIONS} dimensions, and steps times factors is "
+            f"Sobol points have at most {MOST_DIMENSIONS} dimensions, and steps times factors is "
             f"{dimensions}; lower steps."
         )
     engine, rows = qmc.Sobol(dimensions, scramble=False), []
