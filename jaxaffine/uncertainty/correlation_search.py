@@ -34,8 +34,10 @@ Vectors: TypeAlias = Float[Array, "size #lanes"]
 # The constants of the ascent were tuned together against an interior-point solver, on random boxes
 # of 5 to 12 assets. The gain is scaled so that its rows have a mean square of one.
 #
-# The steps for a box that holds the identity. They grow as the root of the center's margin falls.
-_STEPS = 64
+# The rounds for a box that holds the identity. They grow as the root of the center's margin falls.
+_ROUNDS = 16
+# In a round the rows take so many steps, and the volatilities so many.
+_STEPS, _VOL_STEPS = 4, 3
 # The penalty starts low, so that the rows can travel, and grows as this power of the progress.
 _FIRST_PENALTY, _LAST_PENALTY, _PENALTY_POWER = 0.3, 18.0, 0.3
 # The share of a move that the next one keeps, and of its full update that a multiplier takes.
@@ -69,9 +71,9 @@ def search(box: Interval, form: Matrix, ranges: Interval) -> Found:
     """Maximise `vols @ (form * matrix) @ vols`. No argument may carry a derivative."""
     center = center_of(box)
     # A box without room fails its check, and that error should not be kept waiting.
-    steps = jnp.where(center.margin >= LEAST_MARGIN, _STEPS * jax.lax.rsqrt(center.margin), 0)
+    rounds = jnp.where(center.margin >= LEAST_MARGIN, _ROUNDS * jax.lax.rsqrt(center.margin), 0)
     root = jnp.linalg.cholesky(center.matrix, symmetrize_input=False)
-    return Found(*_in_lanes(_search, box, form, ranges, center.matrix, root, jnp.round(steps)))
+    return Found(*_in_lanes(_search, box, form, ranges, center.matrix, root, jnp.round(rounds)))
 
 
 def _search(
@@ -80,14 +82,14 @@ def _search(
     ranges: Interval,
     center: Matrices,
     root: Matrices,
-    steps: Float[Array, " #lanes"],
+    rounds: Float[Array, " #lanes"],
 ) -> tuple[Matrices, Vectors, Matrices]:
     # In units of the highest volatilities, and of the largest term.
     form *= _outer(ranges.high)
     form = safe_divide(form, jnp.abs(form).max(axis=(0, 1)))
     floors = safe_divide(ranges.low, ranges.high)
     # Single precision is twice as fast, and far finer than the ascent gets.
-    single = jax.tree.map(lambda x: x.astype(jnp.float32), (box, form, floors, root, steps))
+    single = jax.tree.map(lambda x: x.astype(jnp.float32), (box, form, floors, root, rounds))
     rows, shares, forces = (x.astype(form.dtype) for x in _ascend(*single))
     is_own = np.eye(len(form), dtype=bool)[..., None]
     matrix = jnp.where(is_own, 1, jnp.clip(_gram(_unit(rows)), box.low, box.high))
@@ -98,54 +100,71 @@ def _search(
 
 
 class _Climb(NamedTuple):
-    """The rows of V and their last move; the volatilities, as shares of the highest; and each
-    pair's multiplier, with the force that the box last put on it."""
+    """The rows of V, their last move and `V @ V.T`; and each pair's multiplier, with the force that
+    the box last put on it."""
 
     rows: Matrices
     move: Matrices
-    shares: Vectors
+    matrix: Matrices
     multipliers: Matrices
     forces: Matrices
 
 
 def _ascend(
-    box: Interval, form: Matrices, floors: Vectors, root: Matrices, steps: Float[Array, " #lanes"]
+    box: Interval, form: Matrices, floors: Vectors, root: Matrices, rounds: Float[Array, " #lanes"]
 ) -> tuple[Matrices, Vectors, Matrices]:
-    """The rows, the shares and the forces after so many steps."""
-    is_pair = 1 - np.eye(len(form), dtype=np.float32)[..., None]
+    """The rows, the volatilities as shares of the highest, and the forces, after so many rounds.
+    A round moves the volatilities and raises the penalty, and then the rows take a few steps."""
+    is_pair = 1 - jnp.eye(len(form), dtype=np.float32)[..., None]
     low_weight, high_weight = (
         is_pair * (1 + _LEAST_SINE) / (1 - end**2 + _LEAST_SINE) for end in (box.low, box.high)
     )
 
-    def step(number: Int[Array, ""], old: _Climb) -> _Climb:
-        progress = number.astype(np.float32) / steps
-        penalty = _FIRST_PENALTY * (_LAST_PENALTY / _FIRST_PENALTY) ** progress**_PENALTY_POWER
-        matrix, penalty = stored((_gram(old.rows), penalty))
-        # A step that Gershgorin's bound on the curvature makes safe for all volatilities at once.
-        slopes, bound = _dot(form * matrix, old.shares[None]), _total(jnp.abs(form * matrix))
-        shares = jnp.clip(old.shares + safe_divide(slopes, bound), floors, 1)
-        shares, gain = stored((shares, is_pair * form * _outer(shares)))
-        squares = stored(_dot(gain, gain))
-        scale = safe_divide(1, jnp.sqrt(_total(squares[None])[0] / len(form)))
-        above = jnp.maximum(old.multipliers + penalty * high_weight * (matrix - box.high), 0)
-        below = jnp.minimum(old.multipliers + penalty * low_weight * (matrix - box.low), 0)
-        forces, scale = stored((above + below, scale))
+    def step(gain: Matrices, base: Vectors, penalty: Array, old: _Climb) -> _Climb:
+        above = jnp.maximum(old.multipliers + penalty * high_weight * (old.matrix - box.high), 0)
+        below = jnp.minimum(old.multipliers + penalty * low_weight * (old.matrix - box.low), 0)
+        forces = stored(above + below)
         weights = jnp.where(forces > 0, high_weight, jnp.where(forces < 0, low_weight, 0))
-        curvature = _BY_GAIN * (jnp.sqrt(squares) * scale + _LEAST_GAIN)
-        curvature += penalty * (_BY_PENALTY + _BY_END * _dot(weights, 1 - matrix**2))
-        pull = stored((gain * scale - forces) / stored(curvature)[:, None])
-        move = stored(_MOMENTUM * old.move + _dot(pull[:, :, None], old.rows[None]))
+        length = 1 / (base + penalty * _BY_END * _dot(weights, 1 - old.matrix**2))
+        length, pull = stored((length, gain - forces))
+        move = _MOMENTUM * old.move + length[:, None] * _dot(pull[:, :, None], old.rows[None])
+        move = stored(move)
         move -= stored(_dot(move, old.rows))[:, None] * old.rows
+        rows = stored(_unit(old.rows + move))
         multipliers = old.multipliers + _DUAL_SHARE * (forces - old.multipliers)
-        new = _Climb(_unit(old.rows + move), move, shares, multipliers, forces)
-        if len(steps) == 1:
+        return _Climb(rows, move, _gram(rows), multipliers, forces)
+
+    def one_round(number: Int[Array, ""], old: tuple[_Climb, Array]) -> tuple[_Climb, Array]:
+        climb, shares = old
+        progress = (number.astype(np.float32) + 0.5) / rounds
+        penalty = _FIRST_PENALTY * (_LAST_PENALTY / _FIRST_PENALTY) ** progress**_PENALTY_POWER
+        shares = _raised(form * climb.matrix, floors, shares)
+        gain = stored(is_pair * form * _outer(shares))
+        squares = stored(_dot(gain, gain))
+        scale = stored(safe_divide(1, jnp.sqrt(_total(squares[None])[0] / len(form))))
+        base = _BY_GAIN * (jnp.sqrt(squares) * scale + _LEAST_GAIN) + penalty * _BY_PENALTY
+        stepped = functools.partial(step, gain * scale, base, penalty)
+        new = jax.lax.fori_loop(0, _STEPS, lambda _, own: stepped(own), climb), shares
+        if len(rounds) == 1:
             return new
         return jax.tree.map(lambda x, y: jnp.where(progress < 1, x, y), new, old)
 
     zeros = jnp.zeros(jnp.broadcast_shapes(form.shape, root.shape), np.float32)
-    start = _Climb(root + zeros, zeros, (1 + floors) / 2 + zeros[0], zeros, zeros)
-    last = jax.lax.fori_loop(0, steps.max().astype(np.int32), step, start)
-    return last.rows, last.shares, last.forces
+    climb = _Climb(root + zeros, zeros, _gram(root) + zeros, zeros, zeros)
+    start = climb, (1 + floors) / 2 + zeros[0]
+    last, shares = jax.lax.fori_loop(0, rounds.max().astype(np.int32), one_round, start)
+    return last.rows, shares, last.forces
+
+
+def _raised(form: Matrices, floors: Vectors, shares: Vectors) -> Vectors:
+    """Raise `shares @ form @ shares`, by steps that Gershgorin's bound on the curvature makes safe
+    for all the shares at once."""
+    length = safe_divide(1, _total(jnp.abs(form)))
+
+    def step(_: Int[Array, ""], shares: Vectors) -> Vectors:
+        return jnp.clip(shares + length * _dot(form, shares[None]), floors, 1)
+
+    return jax.lax.fori_loop(0, _VOL_STEPS, step, shares)
 
 
 def _made_valid(matrix: Matrices, center: Matrices) -> Matrices:
