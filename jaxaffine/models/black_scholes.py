@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..core.inputs import Scalar, Vector, as_list
-from ..core.numerics import cholesky, matvec
+from ..core.numerics import cholesky, matvec, safe_divide
 from ..core.status import Check, require
 from ..problem import AbstractJumps, AbstractModel, Derivatives, Dynamics, Shape, Structure, Support
 from ..problem.dynamics import factored_gamma
@@ -21,6 +21,7 @@ from ..uncertainty import (
     as_known,
     as_parameter,
     at,
+    depends_on_time,
     is_known,
     time_dependence,
 )
@@ -110,8 +111,21 @@ class BlackScholes(AbstractModel):
             is_lognormal=True,
             in_time=time_dependence(self),
             has_corner=self._has_corner,
+            drift_radius=self._drift_radius if self._has_drift_radius else None,
             jumps=self.jumps,
         )
+
+    @property
+    def _has_drift_radius(self) -> bool:
+        only_drift = self.jumps is None and is_known(self.vol) and not is_known(self.drift)
+        return only_drift and not depends_on_time((self.vol, self.drift))
+
+    def _drift_radius(self) -> Scalar:
+        """The whole width, since a delta of zero picks an end of the interval."""
+        assert self.drift is not None
+        drift, vol = at(self.drift, 0.0), at(self.vol, 0.0).low
+        width = drift.high - drift.low
+        return jnp.where((vol == 0) & (width > 0), jnp.inf, safe_divide(width, vol))
 
     @property
     def _variance_is_known(self) -> bool:
