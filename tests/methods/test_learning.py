@@ -5,9 +5,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxaffine as ja
 from jaxaffine.core.low_rank import LowRank
+from jaxaffine.methods.montecarlo.dependence import has_additive_noise, reads_gamma
 from jaxaffine.methods.montecarlo.learning import Network, Ridges, _features
 from jaxaffine.methods.montecarlo.method import simulation_of
 from jaxaffine.problem import Problem
@@ -63,3 +65,43 @@ def test_volatilities_and_correlation_are_learned_beyond_the_grid(case):
     found = ja.price(model, claim, [100] * 6, key=KEY)
     inside = (np.array(exact) - both(found)) * np.array([-1, 1]) / exact[1]
     assert found.inner and np.all((inside > -0.005) & (inside < 0.02)), (found, exact)
+
+
+class Quadratic(ja.AbstractModel):
+    """Any drift, at a quadratic penalty. The upper bound is `log E exp(payoff)` (Cole, Hopf)."""
+
+    size: int = eqx.field(static=True)
+
+    @property
+    def state_shape(self):
+        return (self.size,)
+
+    def worst_case(self, time, state, price):
+        delta = price.delta
+        return ja.Dynamics(2 * delta, 2 * jnp.eye(self.size), penalty=delta @ delta)
+
+
+@pytest.mark.parametrize(
+    ("model", "expected"),
+    [
+        (Quadratic(SIZE), (False, True)),
+        (baskets.drifts(SIZE)[0], (False, False)),
+        (ja.MultiBlackScholes(vols=[(0.2, 0.3)] * SIZE, corr=0.3), (True, False)),
+    ],
+)
+def test_what_a_model_reads_is_found_from_its_trace(model, expected):
+    one = jnp.ones(())
+    problem = Problem(model, baskets.BUTTERFLY.contract(model, SIZE), STATE, one, one, KEY, True)
+    assert (reads_gamma(problem), has_additive_noise(problem)) == expected
+
+
+@pytest.mark.slow
+def test_a_payoff_that_rises_in_more_directions_than_there_are_units():
+    size = 30
+    problem = Quadratic(size), ja.European(lambda x: jnp.log((1 + x @ x) / 2), 1), [0] * size
+    control = ja.learn_control(*problem, key=KEY, units=4, rounds=2)
+    found = ja.price(*problem, method=ja.MonteCarlo(control=control, paths=2**13), key=KEY)
+    law = stats.chi2(size)
+    exact = [side * np.log(law.expect(lambda s, side=side: (0.5 + s) ** side)) for side in (-1, 1)]
+    # The bounds are 0.066 apart, and holding the control over a step costs a few percent of that.
+    np.testing.assert_allclose(both(found), exact, 0, 0.003)

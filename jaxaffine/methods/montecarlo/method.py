@@ -25,7 +25,7 @@ from ..timeline import event_dates
 from .dependence import has_additive_noise
 from .halving import has_exact_steps
 from .learning import LearnedControl, Network, learn
-from .outer import NO_DERIVATIVES, outer_bound, outer_refusal, without_derivatives
+from .outer import NO_DERIVATIVES, margin_halvings, outer_bound, outer_refusal, without_derivatives
 from .paths import Control, Memories, Simulation
 from .plan import LEAST_SCRAMBLES, Plan, standard_error
 from .scramble import even_timeline, path_bytes
@@ -35,7 +35,7 @@ from .sobol import MOST_DIMENSIONS
 _FEW_FACTORS, _PATHS, _STEPS = 3, 2**16, 64
 # An outer bound's margin shrinks as the root of the step, and hedged paths vary little. So it takes
 # this many times the steps, on fewer paths.
-_OUTER_REFINEMENT, _OUTER_PATHS = 4, 2**14
+_OUTER_REFINEMENT, _OUTER_PATHS = 4, 2**13
 # A grid gives the control in up to two factors. Only the signs of its derivatives matter much, so
 # in two a coarse one will do.
 _MOST_GRID_FACTORS, _CONTROL_NODES, _CONTROL_STEPS = 2, 64, 32
@@ -66,8 +66,8 @@ class MonteCarlo(AbstractMethod):
         outer: Whether to bound from outside instead: below the true lower bound and above the true
             upper one, up to the error. Only the drift may be uncertain, as in an `IncompleteMarket`
             with `k`, and the result has no derivatives. Paths are hedged by the `control`'s delta,
-            and the margin grows with what that leaves unhedged. The default is 16,384 paths of four
-            times the steps.
+            and the margin grows with what that leaves unhedged. The default is 8,192 paths of four
+            times the steps, or more for a wide set.
 
     >>> model, method = ja.BlackScholes(vol=(0.1, 0.2)), ja.MonteCarlo(paths=2**14)
     >>> bounds = ja.price(model, ja.Call(100, 1), 100, method=method, key=jax.random.key(0))
@@ -147,11 +147,14 @@ class MonteCarlo(AbstractMethod):
         if self.outer and order:
             raise ValueError(NO_DERIVATIVES)
         problem = without_derivatives(problem) if self.outer else problem
+        # In many factors the margin comes from the network's error, which shorter steps leave.
+        refines = self._hedges(problem) and not self.steps and problem.size <= _FEW_FACTORS
         steps = self._steps(problem)
-        steps = steps if has_exact_steps(problem) else math.ceil(steps / 2)
+        steps = steps if has_exact_steps(problem) and not refines else math.ceil(steps / 2)
         simulation = simulation_of(problem, steps)
         plan = Plan.of(simulation, self._paths(problem), self.devices, adapts=not self.steps)
         if self._hedges(problem):
+            plan = plan.halved(margin_halvings(problem)) if refines else plan
             return outer_bound(plan, _delta_of(self, simulation))
 
         control = control_of(self, simulation)

@@ -17,13 +17,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ...core.inputs import Scalar
 from ...core.numerics import epsilon, safe_divide, safe_sqrt
 from ...core.status import Check, Status, require
 from ...problem import Derivatives, Problem, Valuation
 from ..today import due_today
+from .halving import MOST_HALVINGS
 from .paths import Control
 from .plan import SURE, Plan, standard_error
 from .scramble import Scramble
@@ -31,6 +32,8 @@ from .scramble import Scramble
 # Reweighted to the farthest model, the paths count as `paths / exp(c**2 T)`. With fewer than this,
 # too much of that model's mass lies where no path went.
 _LEAST_EFFECTIVE_PATHS = 256
+# Up to this multiple of the standard deviation, the default steps keep a call's margin under 5%.
+_USUAL_MULTIPLE = 0.65
 # So many more scrambles follow the worst case itself, whose value must not lie beyond the bound.
 _INNER_SCRAMBLES = 4
 # Where the central paths cover it, the worst case's hedge leaves less than this multiple of theirs.
@@ -83,12 +86,17 @@ def without_derivatives(problem: Problem) -> Problem:
     return jax.tree.map(lambda leaf: same(leaf) if is_real(leaf) else leaf, problem)
 
 
+def margin_halvings(problem: Problem) -> Int[Array, ""]:
+    """How often to halve the steps. Each time halves the variance of what a hedge leaves."""
+    _, exponent = _radius_and_exponent(problem)
+    excess = jnp.expm1(exponent) / _USUAL_MULTIPLE**2
+    return 1 + jnp.sum(excess > 2.0 ** jnp.arange(MOST_HALVINGS - 1))
+
+
 def outer_bound(plan: Plan, control: Control) -> Valuation:
     """A value above the upper bound, from paths that are hedged by the control's delta."""
     problem = plan.simulation.problem
-    assert problem.structure.drift_radius is not None
-    radius = jnp.asarray(problem.structure.drift_radius(), dtype=float)
-    exponent = radius**2 * problem.contract.maturity
+    radius, exponent = _radius_and_exponent(problem)
 
     def sample(scramble: Scramble, index: Array) -> _Moments:
         simulation = scramble.simulation._replace(is_central=index < plan.runs)
@@ -122,6 +130,13 @@ def outer_bound(plan: Plan, control: Control) -> Valuation:
     zeros = jnp.zeros(problem.size), jnp.zeros((problem.size, problem.size))
     value, error = (Derivatives(jnp.where(is_out, 0, x), *zeros) for x in (value, error))
     return Valuation(value, error, checks)
+
+
+def _radius_and_exponent(problem: Problem) -> tuple[Scalar, Scalar]:
+    """`c` and `c**2 T`."""
+    assert problem.structure.drift_radius is not None
+    radius = jnp.asarray(problem.structure.drift_radius(), dtype=float)
+    return radius, radius**2 * problem.contract.maturity
 
 
 def _value_to_exceed(plan: Plan, moments: _Moments, deviation: Scalar) -> Scalar:

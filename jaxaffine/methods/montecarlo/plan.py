@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from ...core.devices import map_over_devices
 from ...core.inputs import Scalar
@@ -71,6 +71,11 @@ class Plan(NamedTuple):
     @property
     def runs(self) -> int:
         return self.count + self.repeated
+
+    def halved(self, times: Int[Array, ""]) -> "Plan":
+        """The same plan, with the steps halved at least so many times."""
+        least = 1 if self.halving is None else self.halving.times
+        return self._replace(halving=Halving(jnp.maximum(times, least), MOST_HALVINGS))
 
     def map(
         self, sample: Callable[[Scramble, Array], Result], control: Control, extra: int = 0
