@@ -159,9 +159,11 @@ class MonteCarlo(AbstractMethod):
 
         control = control_of(self, simulation)
         samples, sizes = plan.map(lambda scramble, _: scramble.price(problem, order), control)
-        price = jax.tree.map(lambda own: own[: plan.count].mean(axis=0), samples)
+        price = jax.tree.map(lambda own: own[: plan.scrambles].mean(axis=0), samples)
         samples, sizes = frozen((samples, sizes))
-        error = jax.tree.map(lambda x: plan.with_bias(standard_error(x[: plan.count]), x), samples)
+        error = jax.tree.map(
+            lambda x: plan.with_bias(standard_error(x[: plan.scrambles]), x), samples
+        )
         memories = problem.contract.memories(problem.native(problem.state))
         jumps = control(*frozen((jnp.zeros(()), problem.state, memories))).jumps
         checks = plan.checks(samples.value, sizes.mean())
@@ -178,7 +180,8 @@ def simulation_of(problem: Problem, steps: int) -> Simulation:
         raise TypeError("Monte Carlo needs a key: pass key=jax.random.key(0).")
     if problem.model.support is None and has_additive_noise(problem):
         # The probes would find the same, but only at run time, when every branch has been traced.
-        coordinates = Coordinates(((False,) * problem.size,) * 2)
+        none = (False,) * problem.size
+        coordinates = Coordinates((none, none))
     else:
         coordinates = coordinates_of(problem)
     timeline = even_timeline(problem, max(steps, len(event_dates(problem))))

@@ -104,7 +104,7 @@ def outer_bound(plan: Plan, control: Control) -> Valuation:
         return _Moments(paid.mean(), paid.var(), jnp.abs(paid).mean())
 
     moments = plan.map(sample, control, _INNER_SCRAMBLES)
-    means, variances, sizes = (each[: plan.count] for each in moments)
+    means, variances, sizes = (each[: plan.scrambles] for each in moments)
     squares = variances + (means - means.mean()) ** 2
     deviation, multiple = safe_sqrt(squares.mean()), jnp.sqrt(jnp.expm1(exponent))
     value = means.mean() + multiple * deviation
@@ -114,11 +114,10 @@ def outer_bound(plan: Plan, control: Control) -> Valuation:
 
     rounding, is_out = _ROUNDINGS * epsilon() * sizes.mean(), problem.is_knocked_out(problem.state)
     is_beyond = _value_to_exceed(plan, moments, deviation) > value + SURE * error + rounding
-    reads_state = bool(problem.contract.factors(problem.size))
-    is_flat = reads_state & (multiple > 0) & (deviation <= rounding)
+    is_flat = (multiple > 0) & _seems_constant(plan, control, deviation, rounding)
     checks = [
         _radius_check(problem, radius),
-        _paths_check(plan.count * plan.points, exponent),
+        _paths_check(plan.scrambles * plan.points, exponent),
         _reach_check((is_beyond | is_flat) & jnp.logical_not(is_out)),
         *plan.checks(moments.mean, sizes.mean() + multiple * deviation),
     ]
@@ -137,6 +136,15 @@ def _radius_and_exponent(problem: Problem) -> tuple[Scalar, Scalar]:
     assert problem.structure.drift_radius is not None
     radius = jnp.asarray(problem.structure.drift_radius(), dtype=float)
     return radius, radius**2 * problem.contract.maturity
+
+
+def _seems_constant(plan: Plan, control: Control, deviation: Scalar, rounding: Scalar) -> Array:
+    """Whether a claim that reads the state costs the same on all paths, and not by its hedge."""
+    problem, own, _, spread, *_ = plan.simulation
+    memories = problem.contract.memories(problem.native(problem.state))
+    delta = control(jnp.zeros(()), problem.state, memories).delta
+    exposure = jnp.abs(delta) @ (spread * own.stretch(problem.state))
+    return (deviation + exposure <= rounding) & bool(problem.contract.factors(problem.size))
 
 
 def _value_to_exceed(plan: Plan, moments: _Moments, deviation: Scalar) -> Scalar:

@@ -221,8 +221,8 @@ class Simulation(NamedTuple):
         price = jax.lax.stop_gradient(price)
         jumps = functools.partial(jump, problem, self.sampling, length, noise.uniforms, noise.key)
         steer = price
-        if self.is_central is not None:
-            steer = jax.tree.map(lambda x: jnp.where(self.is_central, 0, x), price)
+        if (is_central := self.is_central) is not None:
+            steer = jax.tree.map(lambda x: jnp.where(is_central, 0, x), price)
         motion = move(problem, self.coordinates, middle, length, state, steer, noise.normals, jumps)
 
         decay = length * sum(own.rate + own.hazard for _, own in motion.stations) / 2

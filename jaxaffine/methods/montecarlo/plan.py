@@ -64,13 +64,13 @@ class Plan(NamedTuple):
         return Plan(simulation, keys, points, *bias, devices)
 
     @property
-    def count(self) -> int:
+    def scrambles(self) -> int:
         """How many scrambles give the value."""
         return len(self.keys)
 
     @property
     def runs(self) -> int:
-        return self.count + self.repeated
+        return self.scrambles + self.repeated
 
     def halved(self, times: Int[Array, ""]) -> "Plan":
         """The same plan, with the steps halved at least so many times."""
@@ -85,9 +85,9 @@ class Plan(NamedTuple):
         simulation, halving = frozen(self.simulation), self.halving
 
         def one(index: Array) -> Result:
-            is_repeat = (self.count <= index) & (index < self.runs)
+            is_repeat = (self.scrambles <= index) & (index < self.runs)
             own = halving and halving._replace(times=halving.times - is_repeat.astype(int))
-            key = self.keys[index % self.count]
+            key = self.keys[index % self.scrambles]
             return sample(Scramble(simulation, control, key, self.points, own), index)
 
         steps = simulation.timeline.total * (1 if halving is None else 2)
@@ -120,7 +120,7 @@ class Plan(NamedTuple):
         return [*checks, small]
 
     def _gaps(self, samples: Array) -> Array:
-        return self.share * (samples[self.count : self.runs] - samples[: self.repeated])
+        return self.share * (samples[self.scrambles : self.runs] - samples[: self.repeated])
 
 
 def standard_error(samples: Array) -> Array:

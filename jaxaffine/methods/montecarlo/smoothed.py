@@ -157,7 +157,7 @@ class SmoothedPayoff(eqx.Module):
 
         def means(start: Vector) -> Float[Array, " radii"]:
             ends = choose(own.positive, lambda: start * growths, start + moves)
-            return _AVERAGES @ jax.vmap(paid)(ends)
+            return jnp.matmul(_AVERAGES, jax.vmap(paid)(ends))
 
         return means
 
