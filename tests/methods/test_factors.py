@@ -7,7 +7,7 @@ import pytest
 import QuantLib as ql
 
 import jaxaffine as ja
-from reference import held, monotone, oracles
+from reference import baskets, held, monotone, oracles
 from tests.cases import (
     CIR_BOX,
     KEY,
@@ -101,6 +101,16 @@ def test_three_factors_on_a_coarse_grid():
         oracles.black(100, 100, 1, v**0.5, 0, v / 2 - vols @ vols / 6)["call"] for v in variances
     ]
     assert_bounds(ja.price(model, claim, [100] * 3, method=ja.PDE()), *expected, 0.02)
+
+
+@slow
+@pytest.mark.parametrize("ends", [(-0.8, 0.8), (0.7, 0.9)])
+def test_three_factors_that_are_all_highly_correlated(ends):
+    box = (np.where(np.eye(3), 1, end) for end in ends)
+    model, claim, lower, upper = baskets.call_on_a_product([1 / 3] * 3, 95, [0.2] * 3, *box)
+    found = ja.price(model, claim, [100] * 3, method=ja.PDE())
+    assert abs(found.upper - upper) < found.upper_error < 0.01
+    assert abs(found.lower - lower) < 2 * found.lower_error
 
 
 @slow

@@ -127,11 +127,26 @@ class HighestVariance(NamedTuple):
 
             variances = [chosen.covariance[i, i] * chosen.scale[i] ** 2 for i in factors]
             diagonals = {pair: diagonal(*pair) for pair in combinations(factors, 2)}
-            return HighestVariance(variances, diagonals)
+            return HighestVariance(variances, _shared_out(diagonals))
 
         found = grid.map(at_node, (problem, time))
         pairs = zip(found.variances, grid.stencils, strict=True)
         return found._replace(variances=[each / stencil.stretch**2 for each, stencil in pairs])
+
+
+def _shared_out(diagonals: dict[tuple[int, int], Scalar]) -> dict[tuple[int, int], Scalar]:
+    """Scale the diagonals down until those at each axis sum to one at most. Each takes variance
+    from both of its axes, and where an axis has too little for all, the shortest waves grow."""
+    if len(diagonals) == 1:
+        return diagonals
+    axes = {axis for pair in diagonals for axis in pair}
+    loads = {
+        axis: sum(jnp.abs(own) for pair, own in diagonals.items() if axis in pair) for axis in axes
+    }
+    return {
+        (i, j): own / jnp.maximum(jnp.maximum(loads[i], loads[j]), 1)
+        for (i, j), own in diagonals.items()
+    }
 
 
 class SplitIteration(NamedTuple):
