@@ -12,13 +12,15 @@ import numpy as np
 from jaxtyping import Float
 
 from ..claims import Asian, Call, Put
+from ..core.numerics import power_below
 from ..hedging import Hedge, hedge
+from ..methods import MonteCarlo
 from ..models import IncompleteMarket
 from . import radius
 from .errors import RemedyError
 from .estimation import Estimate, estimate
 from .estimation.history import DAYS_A_YEAR, WEEKDAYS_A_YEAR
-from .estimation.reverting import NO_REVERSION, SIGNIFICANCE
+from .estimation.reverting import FALSE_REVERSION, NO_REVERSION
 
 # Writes a setting as its reader would type it, such as ("k", 2) as "k=2".
 Spell: TypeAlias = Callable[[str, Any], str]
@@ -28,7 +30,11 @@ _KINDS = {"call": Call, "put": Put}
 _SHRINKAGES = 0.75, 0.5, 0.25, 0.1, 0.01
 # A remedy should bring the ask well below that price, to this share of it, if any can.
 _WELL_BELOW = 0.75
+# A simulated average takes so many steps for each time of reversion. Where that is more than the
+# default, it takes fewer paths, down to the least, for about the same work.
+_STEPS_A_REVERSION, _STEPS, _PATHS, _LEAST_PATHS = 6, 64, 2**16, 2**11
 
+_DOUBTS = NO_REVERSION, FALSE_REVERSION
 _INNER = (
     "A call and a put together are simulated here under one choice of drifts, so the true bid may "
     "be lower and the true ask higher. Pricing each alone and adding gives bounds that are safe."
@@ -81,7 +87,8 @@ class UntradedOption:
     @property
     def assumptions(self) -> list[str]:
         """The fit's notes, but for those that `warnings` gives with advice for this option."""
-        warned = NO_REVERSION, radius.fault_of(self.k, self.sharpe_ratio) or NO_REVERSION
+        fault = radius.fault_of(self.k, self.sharpe_ratio)
+        warned = (*_DOUBTS, fault) if fault else _DOUBTS
         return [note for note in self.fit.notes if not note.startswith(warned)]
 
     def bid_and_ask(self, k: float) -> tuple[Hedge, Hedge]:
@@ -112,7 +119,16 @@ class UntradedOption:
             claim = Asian(claim, dates=self.fixings)
         may_simulate = self.average is not None or self.has_basis and len(self.strikes) > 1
         key = jax.random.key(0) if may_simulate else None
-        return hedge(market, claim, self.fit.state, side=side, key=key)
+        return hedge(market, claim, self.fit.state, side=side, method=self._method(), key=key)
+
+    def _method(self) -> MonteCarlo | None:
+        if self.average is None or not self.has_basis:
+            return None
+        reversions = self.maturity * math.log(2) / float(self.fit.estimates["half_life"][0])
+        if (needed := _STEPS_A_REVERSION * reversions) <= _STEPS:
+            return None
+        steps = 2 * power_below(needed)
+        return MonteCarlo(steps=steps, paths=max(_PATHS * _STEPS // steps, _LEAST_PATHS))
 
     def _call_ask(self, k: float, **changes: Any) -> float:
         """The ask of the call alone, with these fields changed."""
@@ -141,7 +157,7 @@ class UntradedOption:
         return sorted({each for each in (*shrunk, between, least) if each < k}, reverse=True)
 
     def _on_reversion(self, spell: Spell) -> str | None:
-        doubt = next((note for note in self.fit.notes if note.startswith(NO_REVERSION)), None)
+        doubt = next((note for note in self.fit.notes if note.startswith(_DOUBTS)), None)
         return doubt and f"{doubt} Compare with {spell('model', 'lognormal')}."
 
     def _on_confidence_term(self, bid: Hedge, ask: Hedge, spell: Spell) -> str | None:
@@ -230,8 +246,9 @@ class UntradedOption:
 def shown_half_life(prices: Any) -> float | None:
     """The half-life in days of the last column's basis to the others, if the history shows one."""
     try:
-        found = estimate(IncompleteMarket, prices, model="basis", rate=0.0).estimates
+        fit = estimate(IncompleteMarket, prices, model="basis", rate=0.0)
     except ValueError:
         return None
-    chance, half_life = (np.asarray(found[name]).item() for name in ("p_value", "half_life"))
-    return half_life * DAYS_A_YEAR if chance < SIGNIFICANCE else None
+    if any(note.startswith(_DOUBTS) for note in fit.notes):
+        return None
+    return np.asarray(fit.estimates["half_life"]).item() * DAYS_A_YEAR

@@ -90,6 +90,36 @@ def test_the_half_life_has_its_error_and_a_random_walk_is_seldom_said_to_revert(
     assert found.mean() == approx(np.log(2) / speed, rel=0.06)
 
 
+@pytest.mark.slow
+def test_a_short_random_walk_is_seldom_said_to_revert_to_a_season():
+    walks = np.random.default_rng(5).standard_normal((200, 115)).cumsum(axis=1)
+    fits = [fit_of(walk, np.arange(115) / 52, "seasonal") for walk in walks]
+    assert np.mean([fit.estimates["p_value"][0] < 0.05 for fit in fits]) < 0.08
+
+
+@pytest.mark.parametrize("fault", ["spike", "noise", "stale", None])
+def test_faults_in_the_data_do_not_pass_for_reversion_in_silence(fault):
+    rng, times = np.random.default_rng(6), np.arange(1000) / 250
+    for _ in range(8):
+        prices = gaussian.history(one_proxy(0 if fault else 30), [70, 2.2], times, rng, cuts=2)
+        if fault == "spike":
+            prices[400, 1] *= 5
+        elif fault == "noise":
+            prices[:, 1] *= np.exp(rng.normal(0, 0.04, 1000))
+        elif fault == "stale":
+            prices[:, 1] = prices[np.arange(1000) // 21 * 21, 1]
+        notes = " ".join(fit_of(prices, times).notes)
+        assert ("too narrow" in notes or "random walk" in notes) == bool(fault)
+        assert fault != "spike" or "fake" not in notes or f"Check {times[400]}" in notes
+
+
+@pytest.mark.parametrize(("shift", "scale"), [(1e7, 1), (0, 1e-12), (0, 1e9)])
+def test_a_season_in_any_units(shift, scale):
+    series = temperatures(0)[0]
+    plain, moved = (fit_of(own, None, "seasonal") for own in (series, shift + scale * series))
+    assert moved.estimates["half_life"] == approx(plain.estimates["half_life"], rel=1e-4)
+
+
 def test_a_basis_that_drifts_apart_is_fitted_as_the_lognormal_market():
     times = np.arange(400) / 100
     prices = gaussian.history(one_proxy(-0.8), [70, 2.2], times, np.random.default_rng(2))

@@ -112,6 +112,13 @@ def test_b0_that_depends_on_time():
     assert both(ja.price(whole, ja.Put(5, 0.6, 1), COLD)) == approx(
         true_bounds(terms, COLD, 5.0, 0.6, -1), rel=1e-8
     )
+    slow = terms | {
+        "b0": [-0.05, lambda t: 10 * jnp.cos(4 * jnp.pi * t)],
+        "b1": [[0, 0], [0, -0.3]],
+    }
+    assert both(ja.price(build(**slow), ja.Put(5, 16, 1), COLD)) == approx(
+        true_bounds(slow, COLD, 5.0, 16.0, -1), rel=1e-8
+    )
     steps = [ja.Piecewise([0.3], [0.03, 0.2]), ja.Piecewise([0.9], [-13.7, -13.0])]
     assert_exact(BASIS | {"b0": steps}, FUEL, 2.25, 1.0, 1, breaks=(0.3, 0.9))
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from ...models import IncompleteMarket
 from .history import DAYS_A_YEAR, History
-from .joint import JointFit, Numbers, Parameters, Sample
+from .joint import Numbers, Parameters, Sample
 from .lognormal import market_radius, require_prices
 from .result import Estimate, summarise
 from .season import b0_today, seasonal_b0, terms_at
 from .selection import Layout, select_and_fit
-from .unit_root import chance_without_reversion
+from .unit_root import LONG_STEPS, chance_without_reversion, speeds_disagree
 
 # A reversion counts as shown if a random walk would look as fast less often than this.
 SIGNIFICANCE = 0.05
@@ -23,8 +23,13 @@ _FEWEST_YEARS, _LONGEST_GAP = 2, 1 / 8
 _FEWEST_DATES = 10
 # Weights with a larger standard error say little about which proxy a factor follows.
 _VAGUE_WEIGHT = 0.5
+# A price that repeats on a larger share of the dates is stale, and seems to revert when it catches
+# up. One that is merely rounded repeats less often.
+_STALE_SHARE = 1 / 3
 
+# How the notes begin that cast doubt on a fit.
 NO_REVERSION = "The history shows no reversion"
+FALSE_REVERSION = "The data may fake the reversion"
 
 
 def estimate_reverting(
@@ -38,7 +43,7 @@ def estimate_reverting(
     # The model's time zero is the last date.
     terms = terms_at(history.times - history.times[-1])[:, : 0 if is_basis else None]
     sample = Sample(values, terms, history.gaps)
-    fit, layout = select_and_fit(sample, n_traded, is_basis, history.names)
+    fit, layout, scores = select_and_fit(sample, n_traded, is_basis, history.names)
 
     reports = _reports(layout, values[-1], logs)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -46,12 +51,21 @@ def estimate_reverting(
         errors = {name: fit.error_of(report) for name, report in reports.items()}
     for name in {"half_life", "level"} & set(reports):
         errors[name] = np.where(layout.reverts[n_traded:], errors[name], np.inf)
-    chances = _chances(fit, layout, len(history.gaps))
-    pairs = zip(estimates["half_life"], errors["half_life"], chances, strict=True)
-    subjects = [f"the basis of {name}" if is_basis else name for name in history.names[n_traded:]]
-    history = history.noting(
-        *(_note(own, *rest) for own, rest in zip(subjects, pairs, strict=True))
-    )
+    weights, years = (n_traded - 1, None) if is_basis else (0, history.years)
+    chances = [
+        chance_without_reversion(score, len(history.gaps), weights=weights, years=years)
+        if reverts
+        else 1.0
+        for score, reverts in zip(scores[n_traded:], layout.reverts[n_traded:], strict=True)
+    ]
+    deviations = (values - terms @ fit.point.curve.T) @ fit.point.uncoupling.T
+    for own, factor in enumerate(range(n_traded, size)):
+        subject = f"the basis of {history.names[factor]}" if is_basis else history.names[factor]
+        found = estimates["half_life"][own], errors["half_life"][own], chances[own]
+        history = history.noting(_note(subject, *found))
+        if chances[own] < SIGNIFICANCE:
+            quoted = [*range(n_traded), factor] if is_basis else []
+            history = history.noting(*_doubts(subject, history, deviations[:, factor], quoted))
     if (vaguest := np.max(errors.get("weights", 0))) > _VAGUE_WEIGHT:
         history = history.noting(
             "The history hardly tells the proxies apart: a weight in the basis has a standard "
@@ -121,17 +135,22 @@ def _reports(
     }
 
 
-def _chances(fit: JointFit, layout: Layout, steps: int) -> list[float]:
-    """For each untraded factor, the chance that a random walk would seem to revert as clearly."""
-    speeds, errors = fit.point.speed, fit.error_of(lambda own: own.speed)
-    weights = layout.traded - 1 if layout.is_basis else 0
+def _doubts(subject: str, history: History, deviations: Numbers, quoted: list[int]) -> list[str]:
+    """Faults in the data that pass for reversion. The columns `quoted` are prices."""
+    opening, ending = f"{FALSE_REVERSION} in {subject}:", "The bounds may be far too narrow."
+    for column in quoted:
+        if (share := np.mean(np.diff(history.values[:, column]) == 0)) > _STALE_SHARE:
+            return [
+                f"{opening} {history.names[column]} is unchanged on {share:.0%} of the dates. "
+                f"{ending} Keep only the dates on which every price is fresh."
+            ]
+    if not speeds_disagree(deviations):
+        return []
+    spike = 1 + np.argmax(np.abs(np.diff(deviations, 2)))
     return [
-        chance_without_reversion(
-            speeds[i] / errors[i], steps, weights=weights, trend=bool(layout.has_trend[i])
-        )
-        if layout.reverts[i]
-        else 1.0
-        for i in range(layout.traded, len(speeds))
+        f"{opening} it is much faster from one date to the next than over {LONG_STEPS}, as with "
+        f"bad prints or noisy quotes. {ending} Check {history.labels[spike]}, which stands out "
+        "most, or keep fewer dates, such as one a week."
     ]
 
 

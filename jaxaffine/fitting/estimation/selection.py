@@ -16,6 +16,11 @@ _LEAST_MEMORY = 2
 # Noises whose correlation matrix has a smaller eigenvalue are one another's copies.
 _DEPENDENT = 1e-10
 
+_NO_NOISE = (
+    "has no randomness of its own: it is constant, or a copy or a mix of the columns before it or "
+    "of the season. Leave it out."
+)
+
 
 class Layout(NamedTuple):
     """Which parameters are fitted. The flags are for each factor."""
@@ -28,10 +33,15 @@ class Layout(NamedTuple):
 
 def select_and_fit(
     sample: Sample, traded: int, is_basis: bool, names: tuple[str, ...]
-) -> tuple[JointFit, Layout]:
-    """The most likely fit, without any speed below zero or any trend that is unclear."""
+) -> tuple[JointFit, Layout, Numbers]:
+    """The most likely fit, without any speed below zero or any trend that is unclear.
+
+    It also gives each speed in standard errors, from before any trend was dropped: a choice made on
+    the same data would change the law of that score.
+    """
     untraded = np.arange(len(names)) >= traded
     layout = Layout(traded, is_basis, untraded, untraded & (not is_basis))
+    scores = None
     while True:
         start = _start(sample, layout, names)
         reverts, has_trend = layout.reverts & (start.speed > 0), layout.has_trend
@@ -42,11 +52,14 @@ def select_and_fit(
                     "stretches in the history, or fit the lognormal model."
                 )
             reverts = reverts & (fit.point.speed > 0)
+            if scores is None:
+                errors = fit.error_of(lambda own: own.speed)
+                scores = fit.point.speed / np.where(errors > 0, errors, np.inf)
             if has_trend.any():
                 errors = fit.error_of(lambda own: own.curve[:, 0])
                 has_trend = np.abs(fit.point.curve[:, 0]) > _CLEAR_TREND * errors
             if (reverts == layout.reverts).all() and (has_trend == layout.has_trend).all():
-                return fit, layout
+                return fit, layout, scores
         # Without reversion, a trend is the inflow over again.
         layout = layout._replace(reverts=reverts, has_trend=has_trend & reverts)
 
@@ -60,14 +73,18 @@ def _start(sample: Sample, layout: Layout, names: tuple[str, ...]) -> Parameters
     for factor in range(traded, size):
         spreads = values[:, 1:traded] - values[:, :1] if layout.is_basis else values[:, :0]
         own = values[:, factor] - layout.is_basis * values[:, 0]
+        if not np.ptp(own) > _DEPENDENT * (np.abs(values[:, factor]).max() + layout.is_basis):
+            raise ValueError(f"{names[factor]} {_NO_NOISE}")
+        # In these units no regressor is lost to rounding beside the others.
+        standard = (own - own.mean()) / own.std()
         shares = np.zeros(spreads.shape[1])
         used = np.arange(terms.shape[1]) >= 1 - layout.has_trend[factor]
         if layout.reverts[factor]:
-            before = np.column_stack([own, spreads, terms[:, used], np.ones(len(own))])[:-1]
-            memory, *slopes = np.linalg.lstsq(before[typical], own[1:][typical])[0]
-            _require_memory(memory, typical.sum(), own, names[factor])
+            before = np.column_stack([standard, spreads, terms[:, used], np.ones(len(own))])[:-1]
+            memory, *slopes = np.linalg.lstsq(before[typical], standard[1:][typical])[0]
+            _require_memory(memory, typical.sum(), names[factor])
             speed[factor], shares = -math.log(memory) / gap, np.array(slopes[: len(shares)])
-            shares = shares / (1 - memory)
+            shares = shares * own.std() / (1 - memory)
         if layout.is_basis:
             weights[factor, :traded] = 1 - shares.sum(), *shares
         design = np.column_stack([terms[:, used], np.ones(len(own))])
@@ -83,9 +100,7 @@ def _start(sample: Sample, layout: Layout, names: tuple[str, ...]) -> Parameters
     )
 
 
-def _require_memory(memory: float, steps: int, own: Numbers, name: str) -> None:
-    if not np.ptp(own) > _DEPENDENT * np.abs(own).max(initial=1):
-        raise ValueError(f"{name} has no randomness of its own to fit; give a history that has.")
+def _require_memory(memory: float, steps: int, name: str) -> None:
     if memory < _LEAST_MEMORY / math.sqrt(steps):
         raise ValueError(
             f"{name} forgets its level from one date to the next, so its speed of reversion "
@@ -95,13 +110,10 @@ def _require_memory(memory: float, steps: int, own: Numbers, name: str) -> None:
 
 def _require_own_noise(shocks: Numbers, values: Numbers, names: tuple[str, ...]) -> None:
     sizes = np.linalg.norm(shocks, axis=0)
-    units = shocks / np.maximum(sizes, _DEPENDENT * np.abs(values).max(axis=0, initial=1))
+    units = shocks / np.maximum(sizes, _DEPENDENT * np.abs(values).max(axis=0))
     for count, name in enumerate(names, 1):
         if np.linalg.eigvalsh(units[:, :count].T @ units[:, :count])[0] < _DEPENDENT:
-            raise ValueError(
-                f"{name} has no randomness of its own: it is a copy or a mix of the columns "
-                "before it, or of the season. Leave it out."
-            )
+            raise ValueError(f"{name} {_NO_NOISE}")
 
 
 def _directions(like: Parameters, layout: Layout) -> Iterator[Parameters]:

@@ -73,7 +73,9 @@ def law_at(problem: Problem, date: Scalar, settings: dict[str, Any] | None) -> L
 
         start = jnp.zeros(2 + problem.size).at[2 + shape.asset].set(1)
         breaks = frozen(1 - problem.breaks / jnp.where(date > 0, date, 1))
-        solution = solve_to_one(field, start, breaks, longest=1 / _LEAST_STEPS, **settings)
+        solution = solve_to_one(
+            field, start, breaks, longest=1 / _LEAST_STEPS, high_order=True, **settings
+        )
         end = jnp.where(solution.ts[-1] == 1, solution.ys[-1], jnp.nan)
         totals, psi = end[:2], end[2:]
         errors = frozen(
@@ -95,7 +97,8 @@ def gaussian_check(problem: Problem) -> Check:
     origin, state = jnp.zeros(problem.size), coordinates_of(problem).logged(problem.state)
     later, slopes = problem.horizon / 2, _slopes(problem)
     times, states = jnp.stack([0 * later, later, later]), jnp.stack([origin, origin, state])
-    drift, covariance, decay = jax.vmap(lambda *at: _local(problem, *at, origin))(times, states)
+    found = jax.vmap(lambda time, logged: _local(problem, time, logged, origin))(times, states)
+    drift, covariance, decay = found
 
     def differs(found: Array, expected: Array, size: Array) -> Array:
         return (jnp.abs(found - expected) > epsilon() ** 0.5 * size).any()

@@ -27,8 +27,9 @@ _ROUNDINGS = 32
 _GAPS = 2
 
 _OUT_OF_STEPS = (
-    "The Riccati equation is stiff, as under fast mean reversion, and its solver ran out of steps. "
-    "Pass method=Riccati(diffrax.Kvaerno5()), or raise max_steps in it."
+    "The Riccati equation's solver ran out of steps. If it is stiff, as under fast mean reversion, "
+    "pass method=Riccati(diffrax.Kvaerno5()). If a parameter swings many times before maturity, as "
+    "a season does, pass method=Riccati(max_steps=20000)."
 )
 _EXPLODES = (
     "The moment explodes before this maturity, so the value is infinite; lower the exponent or "

@@ -30,10 +30,12 @@ def solve_to_one(
     max_steps: int,
     longest: float | None = None,
     dense: bool = False,
+    high_order: bool = False,
 ) -> Any:
     """diffrax's solution of `y' = field(t, y)` from zero to one, or as far as it gets.
 
     The field may jump at the `breaks`. An adaptive solver takes no step beyond the `longest`.
+    The default is of fifth order or, for a field that swings often, of `high_order`.
     """
     # Importing diffrax starts a back end and takes a second, which few calls need.
     import diffrax
@@ -44,7 +46,8 @@ def solve_to_one(
         # Newton's last step doubles the digits. The default iteration stalls at an equilibrium.
         loose: Any = jnp.sqrt(jax.lax.stop_gradient(tolerance))
         solver = diffrax.Kvaerno5(root_finder=optimistix.Newton(loose, loose))
-    solver = diffrax.Tsit5() if solver is None else solver
+    if solver is None:
+        solver = diffrax.Dopri8() if high_order else diffrax.Tsit5()
     if isinstance(solver, diffrax.AbstractAdaptiveSolver):
         first = None
         controller: Any = diffrax.PIDController(rtol=tolerance, atol=tolerance, dtmax=longest)
