@@ -29,7 +29,7 @@ class Asian(AbstractClaim):
     """
 
     claim: AbstractClaim
-    schedule: Schedule | None
+    schedule: Schedule | None = None
 
     def __init__(self, claim: AbstractClaim, *, dates: Numbers | None = None) -> None:
         self.claim = as_claim(claim)

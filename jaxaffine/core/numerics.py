@@ -183,8 +183,8 @@ def _tangent_of(value: Array, surrogate: Array) -> Array:
 _tangent_of.defjvp(lambda primals, tangents: (_tangent_of(*primals), tangents[1]))
 
 
-def differentiable_once(tree: Tree, reason: str) -> Tree:
-    """The identity, but a second derivative through it raises an error that gives `reason`."""
+def not_differentiable(tree: Tree, reason: str) -> Tree:
+    """The identity, but a derivative through it raises an error that gives `reason`."""
 
     @jax.custom_jvp
     def spent(leaf: Array) -> Array:
@@ -194,11 +194,17 @@ def differentiable_once(tree: Tree, reason: str) -> Tree:
     def refuse(primals: Any, tangents: Any) -> Any:
         raise NotImplementedError(reason)
 
+    return jax.tree.map(lambda leaf: spent(leaf) if _is_real(leaf) else leaf, tree)
+
+
+def differentiable_once(tree: Tree, reason: str) -> Tree:
+    """The identity, but a second derivative through it raises an error that gives `reason`."""
+
     @jax.custom_jvp
     def fresh(leaf: Array) -> Array:
         return leaf
 
-    fresh.defjvp(lambda primals, tangents: (spent(*primals), *tangents))
+    fresh.defjvp(lambda primals, tangents: (*not_differentiable(primals, reason), *tangents))
     return jax.tree.map(lambda leaf: fresh(leaf) if _is_real(leaf) else leaf, tree)
 
 

@@ -91,7 +91,8 @@ def break_even(problem: Problem, method: AbstractMethod) -> tuple[Bounds, list[C
     sides = jnp.array([1.0] if problem.structure.is_known else [-1.0, 1.0])
     premiums, errors, checks = jax.vmap(solve)(sides)
     low, high = premiums[0], premiums[-1]
-    bounds = Bounds(low, high, high - low, errors[0], errors[-1], jnp.int32(0), method.is_inner)
+    flags = method.is_inner, method.is_outer
+    bounds = Bounds(low, high, high - low, errors[0], errors[-1], jnp.int32(0), *flags)
     return bounds, [check.anywhere() for check in checks]
 
 

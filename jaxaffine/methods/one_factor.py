@@ -36,6 +36,10 @@ class OnOneFactor(AbstractMethod):
         return self.method.is_inner
 
     @property
+    def is_outer(self) -> bool:
+        return self.method.is_outer
+
+    @property
     def uses_transforms(self) -> bool:
         return self.method.uses_transforms
 

@@ -204,7 +204,7 @@ def _as_b0(b0: Any, size: int) -> Vector | list[Parameter]:
     if callable(b0) and not isinstance(b0, Piecewise):
         whole = as_function(b0, "b0", "time")
         return [as_function(Partial(_entry, whole, own), "b0", "time") for own in jnp.eye(size)]
-    entries = [as_known(entry, "Each of b0") for entry in as_list(b0, "b0")]
+    entries: list[Any] = [as_known(entry, "Each of b0") for entry in as_list(b0, "b0")]
     return entries if depends_on_time(entries) else jnp.stack(entries)
 
 

@@ -65,7 +65,7 @@ def _yields(problem: Problem, method: AbstractMethod) -> tuple[Bounds, list[Chec
     logs, checks = (_exact_logs if method.uses_transforms else _logs_of_prices)(problem, method)
     lower, upper = -logs.upper / maturity, -logs.lower / maturity
     errors = logs.upper_error / maturity, logs.lower_error / maturity
-    return Bounds(lower, upper, upper - lower, *errors, logs.status, logs.inner), checks
+    return Bounds(lower, upper, upper - lower, *errors, logs.status, logs.inner, logs.outer), checks
 
 
 def _exact_logs(problem: Problem, method: AbstractMethod) -> tuple[Bounds, list[Check]]:
@@ -91,7 +91,7 @@ def _logs_of_prices(problem: Problem, method: AbstractMethod) -> tuple[Bounds, l
     lower, upper = jnp.log(low), jnp.log(high)
     errors = bonds.lower_error / low, bonds.upper_error / high
     positive = require(bonds.upper > 0, _OVERFLOW, bonds.upper, status=Status.NOT_CONVERGED)
-    result = Bounds(lower, upper, upper - lower, *errors, bonds.status, bonds.inner)
+    result = Bounds(lower, upper, upper - lower, *errors, bonds.status, bonds.inner, bonds.outer)
     return result, [*checks, known, positive]
 
 

@@ -6,7 +6,6 @@ from jaxtyping import PRNGKeyArray
 from ..claims import AbstractClaim
 from ..core.inputs import Numbers
 from ..core.status import Check
-from ..methods import MonteCarlo
 from ..problem import AbstractMethod, AbstractModel, Problem, Valuation
 from .engine import evaluate, solve_both
 from .results import Bounds, Greeks, Sensitivities
@@ -111,7 +110,7 @@ def price_bounds(problem: Problem, method: AbstractMethod) -> tuple[Bounds, list
     lower, upper = solve_both(problem, method, order=0)
     low, high = lower.price.value, upper.price.value
     errors = lower.error.value, upper.error.value
-    sides = method.is_inner, isinstance(method, MonteCarlo) and method.outer
+    sides = method.is_inner, method.is_outer
     return Bounds(low, high, high - low, *errors, jnp.int32(0), *sides), upper.checks
 
 

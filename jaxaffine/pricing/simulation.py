@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from ..claims import AbstractClaim, ZeroCouponBond
 from ..core.functions import UserFunction, as_function
 from ..core.inputs import Numbers, Scalar, as_count, as_number
+from ..core.numerics import frozen
 from ..core.status import Check, require
 from ..methods import PDE, LearnedControl, MonteCarlo
 from ..methods.montecarlo.learning import Network
@@ -26,6 +27,10 @@ from .bond_prices import with_bond_prices
 from .engine import as_side, evaluate
 from .results import AbstractResult
 from .validation import as_model
+
+# A step of more times of mean reversion would lose over half a percent of the state's deviation,
+# and paths carry no error to show that. So it is cut into so many, which are not recorded.
+_MOST_REVERSIONS, _CUTS = 1 / 8, 8
 
 
 class Paths(AbstractResult):
@@ -185,7 +190,7 @@ def _worst_paths(
 ) -> tuple[Paths, list[Check]]:
     assert isinstance(method, MonteCarlo)
     simulation = simulation_of(with_bond_prices(problem.on_side(side))[0], steps)
-    return _recorded(simulation, control_of(method, simulation), count), simulation.checks()
+    return _recorded(simulation, control_of(method, simulation), count)
 
 
 def _plain_paths(
@@ -202,11 +207,11 @@ def _plain_paths(
     ends = jax.vmap(jax.vmap(probe, (0, None)), (None, 0))
     low, high = ends(simulation.timeline.steps().start, jnp.array([-1.0, 1.0]))
     message = "simulate needs one model, not a set; give each parameter as a number."
-    checks = [require(low == high, message), *simulation.checks()]
-    return _recorded(simulation, held_control(flat), count), checks
+    paths, checks = _recorded(simulation, held_control(flat), count)
+    return paths, [require(low == high, message), *checks]
 
 
-def _recorded(simulation: Simulation, control: Control, count: int) -> Paths:
+def _recorded(simulation: Simulation, control: Control, count: int) -> tuple[Paths, list[Check]]:
     problem, steps = simulation.problem, simulation.timeline.steps()
     assert problem.key is not None
 
@@ -215,17 +220,27 @@ def _recorded(simulation: Simulation, control: Control, count: int) -> Paths:
         variance = jnp.diagonal(chosen.covariance) * chosen.scale**2
         return path.state, chosen.drift, variance
 
-    key = jax.random.fold_in(problem.key, 2)
-    last, (states, *others) = simulation.independent_paths(control, key, count, record)
+    arguments = control, jax.random.fold_in(problem.key, 2), count, record
+    if problem.structure.is_lognormal:
+        found, checks = simulation.independent_paths(*arguments), simulation.checks()
+    else:
+        is_long = frozen(simulation).step_loads()[0] > _MOST_REVERSIONS
+        found = jax.lax.cond(
+            is_long,
+            lambda: simulation.refined_paths(*arguments, _CUTS),
+            lambda: simulation.independent_paths(*arguments),
+        )
+        # The cuts count as one halving, which keeps each part to a quarter of a reversion.
+        checks = simulation.checks(is_long.astype(int))
+    last, (states, *others) = found
     tracks = (jnp.concatenate([states, last.state[None]]), *others)
     states, drift, variance = (
         jax.vmap(jax.vmap(problem.native))(jnp.moveaxis(x, -1, 0)) for x in tracks
     )
     values = problem.side * (last.value + due_today(problem, problem.state))
     values = jnp.where(problem.is_knocked_out(problem.state), 0, values)
-    return Paths(
-        jnp.append(steps.start, steps.end[-1]), states, drift, variance, values, jnp.int32(0)
-    )
+    times = jnp.append(steps.start, steps.end[-1])
+    return Paths(times, states, drift, variance, values, jnp.int32(0)), checks
 
 
 def _learned(

@@ -60,6 +60,11 @@ class AbstractMethod(eqx.Module):
         return False
 
     @property
+    def is_outer(self) -> bool:
+        """Whether the result lies outside the true bounds, by more than its error may show."""
+        return False
+
+    @property
     def uses_transforms(self) -> bool:
         """Whether it values each leg by `from_transforms`, in arithmetic that works element by
         element and survives any finite input."""

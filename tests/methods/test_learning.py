@@ -1,4 +1,5 @@
 import dataclasses
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -105,3 +106,16 @@ def test_a_payoff_that_rises_in_more_directions_than_there_are_units():
     exact = [side * np.log(law.expect(lambda s, side=side: (0.5 + s) ** side)) for side in (-1, 1)]
     # The bounds are 0.066 apart, and holding the control over a step costs a few percent of that.
     np.testing.assert_allclose(both(found), exact, 0, 0.003)
+
+
+@pytest.mark.slow
+def test_a_control_saved_without_its_smoothed_payoff_still_gives_its_price():
+    market, call = baskets.drifts(4)[0], ja.European(lambda z: jnp.maximum(z.mean() - 100, 0), 1)
+    like = ja.learn_control(market, call, [100] * 4, key=KEY, units=4, rounds=1)
+    file = Path(__file__).with_name("ridges_only.eqx")
+    method = ja.MonteCarlo(
+        control=eqx.tree_deserialise_leaves(file, like.ridges_only()), paths=2**12
+    )
+    found = ja.price(market, call, [100] * 4, method=method, key=jax.random.key(1))
+    # What commit b5265bf, which wrote the file, gives with it.
+    np.testing.assert_allclose(both(found), [4.83699, 17.4186], 0, 0.06)

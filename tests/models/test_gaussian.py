@@ -210,6 +210,20 @@ def test_simulate_follows_the_real_world_law():
 
 
 @pytest.mark.slow
+def test_simulate_keeps_the_deviation_of_a_factor_that_reverts_within_a_step():
+    def deviation(speed):
+        terms = {"b0": [0.0], "b1": [[-speed]], "vols": [np.sqrt(2 * speed)], "log": False}
+        model = build(**terms, n_traded=0, rate=0.0, k=0.5)
+        paths = ja.simulate(model, [0.0], 1, key=KEY, steps=100, paths=4000)
+        assert paths.states.shape == (4000, 101, 1)
+        return paths.states[:, 50:].std()
+
+    assert [deviation(speed) for speed in (12, 30, 80)] == approx([1, 1, 1], rel=0.015)
+    with pytest.raises(ValueError, match="raise steps"):
+        deviation(250)
+
+
+@pytest.mark.slow
 def test_calibrate_recovers_k():
     strikes = np.array([2.0, 2.25, 2.5])
     bid, ask = np.transpose([true_bounds(BASIS, FUEL, strike, 1.0, 1) for strike in strikes])

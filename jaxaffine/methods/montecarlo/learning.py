@@ -162,6 +162,15 @@ class LearnedControl(eqx.Module):
     upper: Network
     lower: Network
 
+    def ridges_only(self) -> "LearnedControl":
+        """The control without the parts that serve many factors or a reverting market.
+
+        Returns:
+            A template for `equinox.tree_deserialise_leaves`, to read a file that lacks those parts.
+        """
+        sides = self.upper, self.lower
+        return LearnedControl(*(dataclasses.replace(x, smoothed=None, slopes=None) for x in sides))
+
 
 def learn(
     simulation: Simulation,

@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 
 from ...core.devices import target
 from ...core.inputs import Scalar, Vector, as_choice, as_count
-from ...core.numerics import frozen, power_below, safe_divide
+from ...core.numerics import frozen, not_differentiable, power_below, safe_divide
 from ...problem import AbstractMethod, Derivatives, Problem, Valuation
 from ..coordinates import Coordinates, coordinates_of
 from ..one_factor import only_factor
@@ -25,7 +25,7 @@ from ..timeline import event_dates
 from .dependence import has_additive_noise
 from .halving import has_exact_steps
 from .learning import LearnedControl, Network, learn
-from .outer import NO_DERIVATIVES, margin_halvings, outer_bound, outer_refusal, without_derivatives
+from .outer import NO_DERIVATIVES, margin_halvings, outer_bound, outer_refusal
 from .paths import Control, Memories, Simulation
 from .plan import LEAST_SCRAMBLES, Plan, standard_error
 from .scramble import even_timeline, path_bytes
@@ -79,8 +79,8 @@ class MonteCarlo(AbstractMethod):
     steps: int | None = eqx.field(static=True)
     control: PDE | LearnedControl | None
     devices: tuple[Any, ...] | None = eqx.field(static=True)
-    outer: bool = eqx.field(static=True)
     _learns: bool = eqx.field(static=True)
+    outer: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -119,6 +119,10 @@ class MonteCarlo(AbstractMethod):
         return not self.outer
 
     @property
+    def is_outer(self) -> bool:
+        return self.outer
+
+    @property
     def takes_one_factor(self) -> bool:
         return False
 
@@ -146,7 +150,7 @@ class MonteCarlo(AbstractMethod):
     def solve(self, problem: Problem, order: int) -> Valuation:
         if self.outer and order:
             raise ValueError(NO_DERIVATIVES)
-        problem = without_derivatives(problem) if self.outer else problem
+        problem = not_differentiable(problem, NO_DERIVATIVES) if self.outer else problem
         # In many factors the margin comes from the network's error, which shorter steps leave.
         refines = self._hedges(problem) and not self.steps and problem.size <= _FEW_FACTORS
         steps = self._steps(problem)

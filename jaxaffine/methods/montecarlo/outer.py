@@ -13,7 +13,7 @@ at most `exp(c**2 T) - 1`. So by the inequality of Cauchy and Schwarz,
 With the true delta and short steps the cost is constant, and the two sides are equal.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,23 +67,6 @@ def outer_refusal(problem: Problem) -> str | None:
             "and within a Structure.drift_radius, which this model does not declare"
         )
     return None
-
-
-def without_derivatives(problem: Problem) -> Problem:
-    """The same problem, but differentiating through it raises an error."""
-
-    @jax.custom_jvp
-    def same(leaf: Array) -> Array:
-        return leaf
-
-    @same.defjvp
-    def refuse(primals: Any, tangents: Any) -> Any:
-        raise NotImplementedError(NO_DERIVATIVES)
-
-    def is_real(leaf: Any) -> bool:
-        return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
-
-    return jax.tree.map(lambda leaf: same(leaf) if is_real(leaf) else leaf, problem)
 
 
 def margin_halvings(problem: Problem) -> Int[Array, ""]:

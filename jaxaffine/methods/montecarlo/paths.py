@@ -105,6 +105,28 @@ class Simulation(NamedTuple):
         normals = jax.random.normal(for_normals, shape, jnp.float32)
         return self._replace(sampling="plain").run(control, normals, for_the_rest, record)
 
+    def refined_paths(
+        self,
+        control: Control,
+        key: PRNGKeyArray,
+        paths: int,
+        record: Callable[[PathState, Motion], Any],
+        cuts: int,
+    ) -> tuple[PathState, Any]:
+        """`independent_paths`, with each step cut into so many. Only the first part is recorded."""
+        plain, steps = self._replace(sampling="plain"), self.timeline.steps((cuts,))
+        parts = jax.tree.map(lambda x: x.reshape(-1, cuts), steps)
+
+        def one_step(path: PathState, inputs: tuple) -> tuple[PathState, Any]:
+            own, (for_normals, for_the_rest) = inputs
+            normals = jax.random.normal(for_normals, (cuts, self.problem.size, paths), jnp.float32)
+            path, kept = plain.advance(control, path, own, normals, for_the_rest, record)
+            return path, jax.tree.map(lambda x: x[0], kept)
+
+        keys = jax.random.split(key, (self.timeline.total, 2))
+        path, kept = jax.lax.scan(one_step, self.start(paths), (parts, keys))
+        return self.finish(path, steps.end[-1]), kept
+
     def start(self, paths: int) -> PathState:
         """So many paths, all at today's state."""
         problem = self.problem
