@@ -7,7 +7,6 @@ function of time alone, and at maturity the factor is normal, with
     mean = psi(T) . u + integral of psi . b0,        variance = integral of psi' C psi.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -17,17 +16,16 @@ from jaxtyping import Array, Float
 
 from ...core.inputs import Matrix, Scalar, Vector
 from ...core.numerics import diagonal, epsilon, frozen, matvec
+from ...core.stages import stage
 from ...core.status import Check, require
 from ...problem import Derivatives, Problem
 from ..coordinates import coordinates_of
 from .ode import ERROR_IN_TOLERANCES, solve_to_one
 from .quadrature import panel_rules
 
-# The time left is halved this often, and each half gets panels of its own. That resolves any
-# reversion up to a hundred million half-lives to maturity.
-_OCTAVES, _PANELS_AN_OCTAVE = 32, 4
-# The terms of the exponential series, in the shortest octave.
-_SERIES_TERMS = 4
+# The time left is halved this often, and each half gets panels of its own. That resolves any speed
+# of reversion. In the last half `exp(x) - 1` is `x` to within rounding, and the rest is as small.
+_OCTAVES, _PANELS_AN_OCTAVE = 60, 4
 # An adaptive solver takes at least this many steps, or it might step over a short season.
 _LEAST_STEPS = 64
 
@@ -90,9 +88,10 @@ def log_discount_to(problem: Problem, date: Scalar) -> Scalar:
     return problem.log_discount(date) - date * _local(problem, jnp.zeros(()), origin, origin).decay
 
 
+@stage
 def gaussian_check(problem: Problem) -> Check:
     """That today's state, at a later time, agrees with the origin, where the coefficients were
-    read. A model only declares that."""
+    read. A model only declares that. As a stage, it compiles beside the formula."""
     problem = frozen(problem)
     origin, state = jnp.zeros(problem.size), coordinates_of(problem).logged(problem.state)
     later, slopes = problem.horizon / 2, _slopes(problem)
@@ -134,6 +133,7 @@ def _slopes(problem: Problem) -> Matrix:
     return jax.jacfwd(lambda logged: _local(problem, jnp.zeros(()), logged, origin).drift)(origin)
 
 
+@stage
 def _by_squaring(
     matrix: Matrix, column: int, date: Scalar
 ) -> tuple[Float[Array, " nodes"], Float[Array, "2 nodes"], Float[Array, "nodes factors"], Vector]:
@@ -147,23 +147,15 @@ def _by_squaring(
     nodes, weights = jnp.append(nodes, 2.0), weights.reshape(2, 1, -1)
     lengths = date * np.exp2(np.arange(-_OCTAVES, 0))
 
-    def product(left: Array, right: Array) -> Array:
-        return jax.vmap(lambda a, b: jax.vmap(matvec, (None, 1), 1)(a, b))(left, right)
-
-    small = lengths[0] * nodes[:, None, None] * matrix
-    rise = small / math.factorial(_SERIES_TERMS)
-    for power in range(_SERIES_TERMS - 1, 0, -1):
-        rise = small / math.factorial(power) + product(small, rise)
-
     def square(rise: Array, _: None) -> tuple[Array, Array]:
-        return 2 * rise + product(rise, rise), rise[..., column]
+        product = jax.vmap(lambda own: jax.vmap(matvec, (None, 1), 1)(own, own))(rise)
+        return 2 * rise + product, rise[..., column]
 
-    psis = jax.lax.scan(square, rise, length=_OCTAVES)[1] + (np.arange(len(matrix)) == column)
-    # The shortest octave also stands for what lies below it.
-    spans = lengths * (1 + (np.arange(_OCTAVES) == 0))
+    first = lengths[0] * nodes[:, None, None] * matrix
+    psis = jax.lax.scan(square, first, length=_OCTAVES)[1] + (np.arange(len(matrix)) == column)
     return (
         jnp.outer(lengths, nodes[:-1]).ravel(),
-        (weights * spans[:, None]).reshape(2, -1),
+        (weights * lengths[:, None]).reshape(2, -1),
         psis[:, :-1].reshape(-1, len(matrix)),
         psis[-1, -1],
     )
