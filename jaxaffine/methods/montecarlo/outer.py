@@ -33,7 +33,7 @@ from .scramble import Scramble
 # too much of that model's mass lies where no path went.
 _LEAST_EFFECTIVE_PATHS = 256
 # Up to this multiple of the standard deviation, the default steps keep a call's margin under 5%.
-_USUAL_MULTIPLE = 0.65
+_USUAL_MULTIPLE = 0.5
 # So many more scrambles follow the worst case itself, whose value must not lie beyond the bound.
 _INNER_SCRAMBLES = 4
 # Where the central paths cover it, the worst case's hedge leaves less than this multiple of theirs.
