@@ -56,7 +56,8 @@ import sys, jax
 before = dict(jax.config.values)
 import jaxaffine, jaxaffine.actuarial, jaxaffine.life
 assert before == {name: jax.config.values[name] for name in before}
-assert not {"pandas", "matplotlib", "xarray"} & set(sys.modules)
+slow = "pandas matplotlib xarray scipy.linalg scipy.optimize scipy.sparse scipy.special scipy.stats"
+assert not set(slow.split()) & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 5)  # Refused once a back end has started.
 assert len(jax.devices("cpu")) == 5
 """

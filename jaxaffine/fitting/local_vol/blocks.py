@@ -5,16 +5,13 @@ Cholesky factorisation then takes a second, and the whole fit five to fifteen ti
 """
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.linalg import get_lapack_funcs
 
 # OpenBLAS uses threads for a product of more multiplications than this.
 _MOST_WORK = 2**18
 # Rounding could make a Hessian indefinite without this share of its diagonal.
 _ROUNDING = 1e-12
-
-# Cholesky's factorisation of a packed matrix, which uses no threads, and the solve with it.
-_pptrf, _pptrs = get_lapack_funcs(("pptrf", "pptrs"), dtype=float)
 
 
 def product(
@@ -50,5 +47,6 @@ def solve_damped(
     """Solve with a `packed` matrix, and `damping` added to its diagonal."""
     damped, diagonal = triangle.copy(), np.cumsum(np.arange(1, len(right) + 1)) - 1
     damped[diagonal] += _ROUNDING * damped[diagonal] + damping
-    factor, _ = _pptrf(len(right), damped, overwrite_ap=True)
-    return _pptrs(len(right), factor, right[:, None])[0][:, 0]
+    # Cholesky's factorisation of a packed matrix, which uses no threads.
+    factor, _ = scipy.linalg.lapack.dpptrf(len(right), damped, overwrite_ap=True)
+    return scipy.linalg.lapack.dpptrs(len(right), factor, right[:, None])[0][:, 0]

@@ -11,9 +11,8 @@ from collections.abc import Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.linalg import get_lapack_funcs
-from scipy.sparse import csr_array
 
 from ...models.vol_surface import coordinate, spline_weights
 from ..smile import Column
@@ -33,9 +32,6 @@ _JACOBIAN_SPACING, _PRICE_SPACING = 0.12, 0.04
 _JACOBIAN_DEGREE, _PRICE_DEGREE = 10, 16
 # The nodes through which a price is interpolated.
 _POINTS = 6
-
-# Factorise a definite tridiagonal matrix, and solve with the factors.
-_pttrf, _pttrs = get_lapack_funcs(("pttrf", "pttrs"), dtype=float)
 
 
 class Dupire:
@@ -100,7 +96,7 @@ class _Reader(NamedTuple):
     """Lagrange interpolation from the nodes to the strikes of one expiry."""
 
     # A row for each strike, and a column for each node.
-    weights: csr_array
+    weights: "scipy.sparse.csr_array"
     # The call is smooth, and its time value is not. This is what the kink between them adds.
     offsets: Float[np.ndarray, " strikes"]
 
@@ -125,7 +121,7 @@ class _Grid(NamedTuple):
     couplings: Float[np.ndarray, " gaps"]
     mass: Float[np.ndarray, " nodes"]
     # For each period, the B-splines at the nodes, and how its quotes are read.
-    bases: list[csr_array]
+    bases: "list[scipy.sparse.csr_array]"
     readers: list[_Reader]
 
     @staticmethod
@@ -153,13 +149,15 @@ class _Resolvent(NamedTuple):
     @staticmethod
     def of(grid: _Grid, vols: Float[np.ndarray, " nodes"], duration: float) -> "_Resolvent":
         mass, couplings = grid.mass / (duration * vols**2), grid.couplings
-        factors = _pttrf(mass + couplings[1:] + couplings[:-1], -couplings[1:-1])
+        factors = scipy.linalg.lapack.dpttrf(
+            mass + couplings[1:] + couplings[:-1], -couplings[1:-1]
+        )
         return _Resolvent(mass, *factors[:2])
 
     def solve(self, columns: Float[np.ndarray, "nodes n"]) -> Float[np.ndarray, "nodes n"]:
         """It overwrites its argument."""
         columns *= self.mass[:, None]
-        return _pttrs(self.diagonal, self.beside, columns, overwrite_b=True)[0]
+        return scipy.linalg.lapack.dpttrs(self.diagonal, self.beside, columns, overwrite_b=True)[0]
 
     def polynomial(self, weights: Float[np.ndarray, " degree"]) -> Float[np.ndarray, "nodes nodes"]:
         """The period's whole matrix, by Horner's rule."""
@@ -178,22 +176,26 @@ class _Resolvent(NamedTuple):
         for power in range(count):
             right = self.mass * values
             right[len(right) // 2] += 1
-            found[power] = values = _pttrs(self.diagonal, self.beside, right)[0]
+            found[power] = values = scipy.linalg.lapack.dpttrs(self.diagonal, self.beside, right)[0]
         return found
 
 
-def basis(places: Float[np.ndarray, " n"], cells: int) -> csr_array:
+def basis(places: Float[np.ndarray, " n"], cells: int) -> "scipy.sparse.csr_array":
     """A row of all the B-splines for each of these places in the surface's coordinate."""
     place = (places + 1) * (cells / 2)
     cell = np.clip(place.astype(int), 0, cells - 1)
     return _banded(cell, np.stack(spline_weights(place - cell), axis=1), cells + 3)
 
 
-def _banded(first: np.ndarray, entries: Float[np.ndarray, "rows band"], columns: int) -> csr_array:
+def _banded(
+    first: np.ndarray, entries: Float[np.ndarray, "rows band"], columns: int
+) -> "scipy.sparse.csr_array":
     """The matrix whose rows hold these entries from their `first` column on."""
     rows, band = entries.shape
     places = (first[:, None] + np.arange(band)).ravel()
-    return csr_array((entries.ravel(), places, band * np.arange(rows + 1)), shape=(rows, columns))
+    return scipy.sparse.csr_array(
+        (entries.ravel(), places, band * np.arange(rows + 1)), shape=(rows, columns)
+    )
 
 
 @functools.cache

@@ -8,7 +8,7 @@ roughness decides what the quotes leave open. The tuning constants are empirical
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Bool
 
 from ..smile import Column
@@ -147,7 +147,7 @@ def _robust_loss(residuals: Column) -> tuple[Column, Column, Column]:
     return np.log(inner), residuals * (1 + 2 * squares) / inner, curvature / inner
 
 
-def _roughness(periods: int, knots: int) -> scipy.sparse.csr_array:
+def _roughness(periods: int, knots: int) -> "scipy.sparse.csr_array":
     """The penalty, as a quadratic form in the logarithms of the coefficients."""
 
     def squared_differences(count: int, order: int) -> np.ndarray:

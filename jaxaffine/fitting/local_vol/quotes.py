@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy.special import ndtr
 
 from ..smile import Column, check_chain, drop_rows
 
@@ -120,7 +120,8 @@ def time_value(deviation: Column, log_moneyness: Column) -> Column:
     """Black's price of the option that is out of the money, on a forward of one."""
     side = np.where(log_moneyness >= 0, 1, -1)
     d1 = deviation / 2 - log_moneyness / deviation
-    return side * (ndtr(side * d1) - np.exp(log_moneyness) * ndtr(side * (d1 - deviation)))
+    received, paid = (scipy.special.ndtr(side * score) for score in (d1, d1 - deviation))
+    return side * (received - np.exp(log_moneyness) * paid)
 
 
 def implied_deviation(values: Column, log_moneyness: Column) -> Column:
