@@ -1,8 +1,11 @@
 """Settings of XLA that compile sooner than its own, into code that runs no slower."""
 
+import contextlib
 import ctypes
+import gc
 import math
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -45,6 +48,20 @@ def work_of(jaxpr: Any) -> float:
         own = max((getattr(atom.aval, "size", 0) for atom in atoms), default=0)
         total += equation.params.get("length", 1) * sum(inside) if inside else own
     return total
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Tracing makes millions of objects that stay, and Python would search them for cycles all
+    along. Only whoever stops the collector starts it again, so threads and nested calls agree."""
+    if not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
 
 
 def return_freed_memory() -> None:

@@ -6,10 +6,11 @@ used again, and the rest compile side by side.
 """
 
 import collections
+import contextlib
 import functools
 import weakref
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,9 @@ from .programs import rewire
 STAGE_PREFIX = "stage_"
 
 # XLA already spreads part of one compilation over the cores.
-_COMPILERS = 3
+_COMPILERS = 2
+# This many operations on single numbers may run for as long as a piece takes to compile.
+_LONG_WORK = 1e9
 
 
 class _Compiled(NamedTuple):
@@ -50,18 +53,19 @@ _STAGES: weakref.WeakKeyDictionary[Any, _Compiled] = weakref.WeakKeyDictionary()
 
 def run_in_pieces(closed: Any, arrays: list[Any]) -> list[Any]:
     jaxpr, is_plain = closed.jaxpr, not any(isinstance(array, Tracer) for array in arrays)
-    if (pieces := _PIECES.get(closed)) is None:
+    if is_new := (pieces := _PIECES.get(closed)) is None:
         pieces = _PIECES[closed] = _cut(jaxpr)
-        if is_plain and len(pieces) > 1:
-            _compile_together(pieces)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arrays], strict=True))
 
     def read(atom: Any) -> Any:
         return atom.val if isinstance(atom, Literal) else values[atom]
 
-    for functions, inputs, outputs in pieces:
-        function = functions.plain if is_plain else functions.general
-        values.update(zip(outputs, function(*map(read, inputs)), strict=True))
+    with _compiling(pieces if is_new and is_plain else []) as futures:
+        for position, (functions, inputs, outputs) in enumerate(pieces):
+            if position in futures:
+                futures[position].result()
+            function = functions.plain if is_plain else functions.general
+            values.update(zip(outputs, function(*map(read, inputs)), strict=True))
     return [x if isinstance(x, jax.Array) else jnp.asarray(x) for x in map(read, jaxpr.outvars)]
 
 
@@ -139,8 +143,13 @@ def _variables(atoms: Sequence[Any]) -> dict[Any, None]:
     return dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal))
 
 
-def _compile_together(pieces: list[_Piece]) -> None:
-    """Fill JAX's cache. XLA compiles one piece while Python lowers the next."""
+@contextlib.contextmanager
+def _compiling(pieces: list[_Piece]) -> Iterator[dict[int, Future[None]]]:
+    """Fill JAX's cache in the background, with a future for each piece's position. XLA compiles
+    one piece while Python lowers the next, and the last ones while the first ones run."""
+    if len(pieces) < 2:
+        yield {}
+        return
     device, x64 = target(), bool(jax.enable_x64.value)
 
     def compile_one(lowered: Any) -> None:
@@ -148,9 +157,16 @@ def _compile_together(pieces: list[_Piece]) -> None:
         with jax.enable_x64(x64), tracing_for(device):
             lowered.compile()
 
-    # The pieces that do most take longest, so they start first.
-    pieces = sorted(pieces, key=lambda piece: -piece.functions.work)
+    def urgency(position: int) -> tuple[int, float]:
+        """What follows a long run can wait. Otherwise those that do most take longest."""
+        long_runs = sum(piece.functions.work > _LONG_WORK for piece in pieces[:position])
+        return long_runs, -pieces[position].functions.work
+
     with ThreadPoolExecutor(_COMPILERS) as pool:
-        lowered = (each.plain.lower(*(x.aval for x in inputs)) for each, inputs, _ in pieces)
-        list(pool.map(compile_one, lowered))
+        futures = {}
+        for position in sorted(range(len(pieces)), key=urgency):
+            functions, inputs, _ = pieces[position]
+            lowered = functions.plain.lower(*(atom.aval for atom in inputs))
+            futures[position] = pool.submit(compile_one, lowered)
+        yield futures
     return_freed_memory()

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
+from .compiler import collector_paused
 from .devices import target, tracing_for
 from .pieces import STAGE_PREFIX, run_in_pieces
 
@@ -46,9 +47,9 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         arrays, rest = Packed.of((args, kwargs)).parts
         if _is_under_jit():
-            with tracing_for(target()._replace(repeats=True)):
+            with tracing_for(target()._replace(repeats=True)), collector_paused():
                 return jitted(arrays, rest).unpacked()
-        with tracing_for(target()):
+        with tracing_for(target()), collector_paused():
             traced = jitted.trace(arrays, rest)
             outputs = run_in_pieces(traced.jaxpr, arrays)
         return jax.tree.unflatten(traced.out_tree, outputs).unpacked()
