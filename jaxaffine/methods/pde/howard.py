@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from ...core.inputs import Scalar, Vector
-from ...core.numerics import frozen
+from ...core.numerics import frozen, stored
 from ...problem import Problem
 from .arrays import Field, Mask
 from .equation import Equation, Options
@@ -29,10 +29,6 @@ from .tridiagonal import Rows, solve_tridiagonal
 # The least that discounting may add to a row sum of one. Far out, a very negative rate would
 # otherwise outgrow the step and flip the sign of the solution.
 _LEAST_DECAY = -0.5
-
-# Without a barrier, XLA works out a field again inside every kernel that uses it. What
-# `stored` adds for older compilers would cost more to compile here than it saves.
-_computed_once = jax.lax.optimization_barrier
 
 
 class _Policy(NamedTuple):
@@ -85,7 +81,7 @@ def howard_correction(
     residual, systems = scale * residual, []
     for stencil, along in zip(grid.stencils, coefficients, strict=True):
         rows = couplings(stencil, along)
-        rows = _computed_once(rows) if split is None else rows
+        rows = stored(rows) if split is None else rows
         lower, upper = stencil.differences(values)
         residual += rows.down * lower + rows.up * upper
         systems.append(rows)
@@ -133,7 +129,8 @@ def _axis_coefficients(
     coefficients = []
     for stencil, velocity in zip(grid.stencils, grid.velocities, strict=True):
         axis, shrink = stencil.axis, 1 / stencil.stretch
-        variance = _computed_once(policy.covariance[axis][axis] * (shrink * shrink))
+        # Or each kernel that reads it would choose the worst case again.
+        variance = stored(policy.covariance[axis][axis] * (shrink * shrink))
         coefficients.append(Coefficients((policy.drift[axis] - velocity) * shrink, variance))
     if not options.convection:
         return coefficients, 0.0
@@ -195,7 +192,8 @@ def _constrained_system(
     if fixed is not None:
         systems = jax.tree.map(lambda coupling: jnp.where(fixed, 0, coupling), systems)
         residual = jnp.where(fixed, prescribed - values, residual)
-    return _computed_once((systems, residual))
+    # What `stored` adds for older compilers would cost more here than it saves.
+    return jax.lax.optimization_barrier((systems, residual))
 
 
 def _dirichlet_nodes(
