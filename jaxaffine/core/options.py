@@ -2,10 +2,11 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
+
+from .numerics import stored
 
 
 def bachelier(moneyness: Float[Array, "..."], deviation: ArrayLike) -> Float[Array, "..."]:
@@ -29,7 +30,7 @@ def black(
     score = _log_score(forward, strike, deviation)
     paid, received = ndtr(side * (score - deviation / 2)), ndtr(side * (score + deviation / 2))
     # Or XLA compiles their long polynomials again into each kernel that reads the price.
-    paid, received = jax.lax.optimization_barrier((paid, received))
+    paid, received = stored((paid, received))
     return jnp.multiply(side, forward * received - strike * paid)
 
 
