@@ -16,9 +16,10 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
+from ..core.devices import stored
 from ..core.elementary import log
 from ..core.inputs import Scalar
-from ..core.numerics import epsilon, positive_part, safe_divide, safe_sqrt, stored, with_tangent
+from ..core.numerics import epsilon, positive_part, safe_divide, safe_sqrt, with_tangent
 from ..core.promotion import usual_promotion
 from .base import AbstractPrinciple
 from .inputs import normalised

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from ..core.devices import stored
 from ..core.inputs import Scalar
-from ..core.numerics import safe_divide, stored
+from ..core.numerics import safe_divide
 from .inputs import Sample
 
 # Up to this size, comparing all pairs vectorises and beats XLA's sort.

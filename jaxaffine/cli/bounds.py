@@ -10,7 +10,6 @@ from typer import Argument, Exit, Option
 
 from .. import data
 from ..book.bounds import book_bounds
-from ..fitting.local_vol.calibrate import BAND
 from . import book_report, book_sets, options, output
 from .book_sets import ModelSet
 
@@ -90,6 +89,7 @@ def bounds(
     of_history = {"window": window, "confidence": confidence, "start": start, "column": column}
     of_chain = {"band": band, "instruments": instruments, "chain-style": chain_style}
     _check_set(vol, history, chain, of_history, of_chain)
+    band = options.as_band(band)
     _check_numbers(vol, spot, rate, dividend)
     _check_csv_path(csv, [book, history, chain])
     output.check_chart_path(plot)
@@ -108,7 +108,7 @@ def bounds(
             trades = read(quotes.attrs["date"], quotes.attrs["spot"])
             trades, late = book_sets.on_chain(trades, quotes)
             advance("Fitting", 0, 0)
-            models = book_sets.from_chain(quotes, band or BAND)
+            models = book_sets.from_chain(quotes, band)
             models = models._replace(warnings=(*models.warnings, *late))
         elif history is not None:
             layout = {"column": of_history.pop("column"), "sheet": market_sheet}
@@ -149,9 +149,6 @@ def _check_set(
             raise ValueError(f"--{idle[0]} acts only with {flag}; leave it out.")
     if of_history["window"] is not None and of_history["confidence"] is not None:
         raise ValueError("--window and --confidence give two different sets; give one of them.")
-    low, high = of_chain["band"] or BAND
-    if not 0 <= low <= 1 <= high < math.inf:
-        raise ValueError(f"--band is two multiples around one, as 0.8 1.2; got {low:g} {high:g}.")
 
 
 def _check_numbers(

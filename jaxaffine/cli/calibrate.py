@@ -13,7 +13,6 @@ from typer import Argument, Option
 from .. import data
 from ..fitting import ChainCalibration, LocalVolCalibration, calibrate_chain, calibrate_local_vol
 from ..fitting.chain_notes import term
-from ..fitting.local_vol.calibrate import BAND
 from ..fitting.local_vol.quotes import implied_deviation
 from ..models import BlackScholes, Heston
 from . import fits, options, output
@@ -60,6 +59,7 @@ def calibrate(
 ) -> None:
     """Fit a volatility interval, a Heston set or a local volatility to an option chain."""
     _check_band(model, band, has_aim=match or enclose is not None)
+    band = options.as_band(band)
     if match and enclose is not None:
         raise ValueError("--match and --enclose are two aims; give one of them.")
     share = None if match else fits.as_share(enclose, default=0.9)
@@ -72,12 +72,12 @@ def calibrate(
         table = data.read_option_chain(chain, **market, **terms, **layout)
     with output.working("Fitting"):
         if model is Kind.LOCAL_VOL:
-            result = calibrate_local_vol(table, band=band or BAND)
+            result = calibrate_local_vol(table, band=band)
         else:
             family = Heston if model is Kind.HESTON else BlackScholes
             result = calibrate_chain(family, table, enclose=share)
     if isinstance(result, LocalVolCalibration):
-        _report_local_vol(result, band or BAND, plot, json)
+        _report_local_vol(result, band, plot, json)
         return
 
     if plot is not None:
@@ -95,9 +95,6 @@ def _check_band(kind: Kind, band: tuple[float, float] | None, *, has_aim: bool) 
         raise ValueError("local-vol fits every quote, so leave out --match and --enclose.")
     if band is not None and kind is not Kind.LOCAL_VOL:
         raise ValueError("--band is for --model local-vol; give that too, or leave it out.")
-    low, high = band or BAND
-    if not 0 <= low <= 1 <= high < np.inf:
-        raise ValueError(f"--band is two multiples around one, as 0.8 1.2; got {low:g} {high:g}.")
 
 
 def _as_json(kind: Kind, aim: float | None, result: ChainCalibration) -> dict[str, Any]:

@@ -1,9 +1,12 @@
 """Options that several commands share."""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
+
+from ..fitting.local_vol.calibrate import BAND
 
 Json = Annotated[bool, Option("--json", help="Print only one JSON object.")]
 Plot = Annotated[Path | None, Option(help="Write a chart to this file: png, pdf or svg.")]
@@ -16,3 +19,11 @@ MaturityUnit = Annotated[
     str | None, Option(help="'days', 'weeks', 'months' or 'years', for maturities in bare numbers.")
 ]
 Sheet = Annotated[str | None, Option(help="The sheet to read, in a workbook with several.")]
+
+
+def as_band(band: tuple[float, float] | None) -> tuple[float, float]:
+    """What `--band` gave, or the default."""
+    low, high = band or BAND
+    if not 0 <= low <= 1 <= high < math.inf:
+        raise ValueError(f"--band is two multiples around one, as 0.8 1.2; got {low:g} {high:g}.")
+    return low, high

@@ -88,6 +88,15 @@ def only_if(flags: Any, needed: Callable[[], Result], otherwise: Callable[[], Re
     return jax.lax.cond(any_in_batch(flags), needed, otherwise) if target().is_cpu else needed()
 
 
+def stored(tree: Result) -> Result:
+    """The identity, but XLA keeps these arrays, where it would work them out again at each use."""
+    if jax.__version_info__ >= (0, 12) or not target().is_cpu:
+        return jax.lax.optimization_barrier(tree)
+    # Older compilers for the CPU drop a barrier before they fuse, but keep a branch.
+    blank = functools.partial(jax.tree.map, jnp.zeros_like)
+    return jax.lax.cond(jax.lax.optimization_barrier(True), lambda same: same, blank, tree)
+
+
 def map_in_memory(function: Callable[[Any], Any], inputs: Any, size: float) -> Any:
     """`jax.lax.map`: one by one on a CPU, and else as many of `size` bytes at once as fit."""
     device = target()

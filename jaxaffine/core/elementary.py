@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact
 
-from .numerics import polynomial, stored
+from .devices import stored
+from .numerics import polynomial
 from .promotion import usual_promotion
 
 Real: TypeAlias = Float[Array, "..."]

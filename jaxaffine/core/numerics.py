@@ -220,19 +220,6 @@ def with_unknown_derivative(value: Array, source: Scalar) -> Array:
     return with_tangent(value, jax.lax.custom_linear_solve(lambda x: x, spread, unknown, unknown))
 
 
-def stored(tree: Tree) -> Tree:
-    """The identity, but XLA keeps these arrays, where it would work them out again at each use."""
-    if jax.__version_info__ >= (0, 12):
-        return jax.lax.optimization_barrier(tree)
-
-    # Older compilers for the CPU drop a barrier before they fuse, but keep a branch.
-    def branch(tree: Tree) -> Tree:
-        blank = functools.partial(jax.tree.map, jnp.zeros_like)
-        return jax.lax.cond(jax.lax.optimization_barrier(True), lambda same: same, blank, tree)
-
-    return jax.lax.platform_dependent(tree, cpu=branch, default=jax.lax.optimization_barrier)
-
-
 @custom_vmap
 def any_in_batch(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
     """`any`, over the axes of `vmap` too, so that a `cond` on it still skips a branch."""

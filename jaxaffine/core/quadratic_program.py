@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .numerics import epsilon
+from .trees import select
 
 # It usually takes under 20 iterations.
 _MOST_ITERATIONS = 40
@@ -69,7 +70,7 @@ def solve_quadratic_program(
         target = centring * gap / len(slacks) - trial.slacks * trial.multipliers
         new = jax.tree.map(jnp.add, old, newton(slacks * multipliers - target))
         is_sound = jnp.isfinite(new.slacks @ new.multipliers + new.point.sum())
-        new = jax.tree.map(lambda x, y: jnp.where(is_sound, x, y), new, old)
+        new = select(is_sound, new, old)
         return new, count + 1, is_sound & (gap + excess.max() > accuracy())
 
     slacks = jnp.maximum(bounds, 1)

@@ -8,17 +8,17 @@ See de Oliveira and Solodov, "A doubly stabilized bundle method for nonsmooth co
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core.inputs import Scalar
+from ..core.trees import select
 from .cuts import Cuts, Search, Units, next_trial
 from .instruments import Each, Quotes
 
-Tree = TypeVar("Tree")
 # From the holdings for both sides: the price of each hedged claim, and the instruments' prices
 # under its worst model.
 Oracle: TypeAlias = Callable[
@@ -76,12 +76,12 @@ def cheapest_holdings(
 
     def advance(state: _State) -> _State:
         values, prices = oracle(state.trial)
-        units = _where(state.steps == 0, Units.of(values, prices, quotes), state.units)
+        units = select(state.steps == 0, Units.of(values, prices, quotes), state.units)
         cost, allowed = units.quotes.cost, tolerance * units.money
 
         def on_side(best: Search, cuts: Cuts, trial: Each, value: Scalar, prices: Each) -> tuple:
             gains = value + cost(trial) < best.value + cost(best.holdings)
-            best = _where(gains, best._replace(holdings=trial, value=value), best)
+            best = select(gains, best._replace(holdings=trial, value=value), best)
             return next_trial(best, cuts.with_cut(state.steps, trial, value, prices), units)
 
         follows = ~is_convex & (state.best.gap[::-1] > allowed)
@@ -119,7 +119,3 @@ def _resized(best: Search, allowed: Scalar, follows: Bool[Array, " 2"]) -> Searc
         reach=best.reach * jnp.where(widens, _RESIZING, 1),
         radius=best.radius / jnp.where(closes_in, _RESIZING, 1),
     )
-
-
-def _where(condition: Bool[Array, ""], chosen: Tree, other: Tree) -> Tree:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, other)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.inputs import Matrix, Vector
 from ..core.numerics import any_in_batch, cholesky, frozen, matvec, with_tangent
+from ..core.trees import select
 from . import correlation_search, correlation_three
 from .interval import Interval
 
@@ -42,7 +43,7 @@ def cut(box: Interval, form: Matrix, ranges: Interval, corner: Choice, *, moves:
         # Ends are symmetric only to a tolerance, so read one triangle.
         own = jax.tree.map(lambda end: jnp.where(np.tri(len(end), dtype=bool), end, end.T), box)
         found = _of_three(own, form, ranges, moves) if is_three else _of_many(own, form, ranges)
-        return jax.tree.map(lambda old, new: jnp.where(stands, old, new), kept, found)
+        return select(stands, kept, found)
 
     # The search costs far more than waiting for a branch, on any device.
     kept = corner.matrix, corner.vols, None if is_three else jnp.zeros_like(form)

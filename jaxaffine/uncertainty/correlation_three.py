@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from ..core.devices import stored
 from ..core.inputs import Matrix, Scalar, Vector
-from ..core.numerics import epsilon, frozen, safe_divide, safe_sqrt, stored
+from ..core.numerics import epsilon, frozen, safe_divide, safe_sqrt
+from ..core.trees import select
 from .interval import Interval
 
 Triple: TypeAlias = tuple[Scalar, Scalar, Scalar]
@@ -65,7 +67,7 @@ def best_vols(box: Interval, form: Matrix, ranges: Interval) -> Vector:
             vols[i] = ends[i].maximiser(links[k] * vols[j] + links[j] * vols[k], own[i])
         gain = sum(own[i] * vols[i] ** 2 + 2 * links[i] * vols[j] * vols[k] for i, j, k in _TURNS)
         found = stored((tuple(vols), gain))
-        return jax.tree.map(lambda new, old: jnp.where(found[1] > best[1], new, old), found, best)
+        return select(found[1] > best[1], found, best)
 
     start = tuple(ranges.high), jnp.full((), -jnp.inf, form.dtype)
     return jnp.stack(jax.lax.fori_loop(0, len(_STARTS) + _LAST_TURNS, turn, start)[0])

@@ -1,5 +1,6 @@
 """What is traced and compiled, and what is used again."""
 
+import gc
 import json
 import os
 import subprocess
@@ -35,6 +36,21 @@ def test_pieces_give_what_the_whole_gives_under_every_transformation():
             transform(lambda x, f=f: f(x, 2)[0])(x) for f in (compiled(whole), whole)
         )
         assert float(found) == approx(expected, rel=1e-14)
+
+
+@pytest.mark.parametrize("is_on", [True, False])
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
+def test_the_collector_rests_during_a_trace_and_is_left_as_it_was(is_on, transform):
+    def failing(x):
+        raise ValueError(f"Collecting: {gc.isenabled()}")
+
+    gc.enable() if is_on else gc.disable()
+    try:
+        with pytest.raises(ValueError, match="Collecting: False"):
+            transform(compiled(failing))(jnp.zeros(()))
+        assert gc.isenabled() == is_on
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize("shape", [(), (8,)])

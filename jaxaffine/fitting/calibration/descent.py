@@ -10,9 +10,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ...core.inputs import Scalar
 from ...core.numerics import epsilon
 from ...core.status import Status
+from ...core.trees import select
 from .convergence import has_converged
 from .gauss_newton import gauss_newton_model
-from .marquardt import choose, levenberg_marquardt
+from .marquardt import levenberg_marquardt
 from .objectives import Enclosure, Evaluation, Objective, loss
 from .quotes import Sides
 from .reparametrisation import Point, Reparametrisation
@@ -110,7 +111,7 @@ def _step(setup: _Setup, run: Descent) -> Descent:
     trial, is_first = _evaluate(setup.pricer, run.proposal.point), run.steps == 0
     valid = trial.status == Status.OK
     reduction = loss(run.objective, run.best.bounds) - loss(run.objective, trial.bounds)
-    best = choose(is_first | valid & (reduction > 0), trial, run.best)
+    best = select(is_first | valid & (reduction > 0), trial, run.best)
 
     step = trial.point - run.best.point
     converged = has_converged(
@@ -126,7 +127,7 @@ def _step(setup: _Setup, run: Descent) -> Descent:
 
     next_objective, is_last_stage = run.objective.next_stage(best)
     new_stage = (converged | stuck | _stage_is_overdue(run, setup.max_steps)) & ~is_last_stage
-    objective = choose(new_stage, next_objective, run.objective)
+    objective = select(new_stage, next_objective, run.objective)
     done = (converged | stuck) & is_last_stage | (best.status != Status.OK) | setup.skip
     return Descent(
         best=best,
@@ -167,13 +168,13 @@ def _propose(
 ) -> Proposal:
     """The optimiser's step from the trial point. A new stage restarts it from the best one."""
     valid = trial.status == Status.OK
-    origin = choose(new_stage | ~valid, best, trial)
-    state = choose(new_stage, setup.optimizer.init(origin.point), last.optimizer_state)
+    origin = select(new_stage | ~valid, best, trial)
+    state = select(new_stage, setup.optimizer.init(origin.point), last.optimizer_state)
     update, next_state = _optimizer_update(setup, objective, origin, state)
     point = origin.point + _clipped(update, origin.point, best.point, setup.coordinates)
     # The box cannot express every condition on a model, so backtrack from an invalid point.
     halved = Proposal((last.point + last.origin) / 2, last.origin, state)
-    return choose(valid | new_stage, Proposal(point, origin.point, next_state), halved)
+    return select(valid | new_stage, Proposal(point, origin.point, next_state), halved)
 
 
 def _optimizer_update(

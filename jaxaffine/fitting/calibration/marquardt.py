@@ -5,14 +5,13 @@ follows Nielsen, "Damping Parameter in Marquardt's Method" (1999). The scaling i
 maximum of Moré, "The Levenberg-Marquardt Algorithm: Implementation and Theory" (1978), with decay.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
 
 from ...core.inputs import Scalar
 from ...core.numerics import epsilon, safe_divide
+from ...core.trees import select
 from .gauss_newton import QuadraticModel
 from .quotes import ROUNDING
 from .reparametrisation import Point, StepLimits
@@ -20,7 +19,6 @@ from .reparametrisation import Point, StepLimits
 if TYPE_CHECKING:
     import optax
 
-Tree = TypeVar("Tree")
 
 # Nearly a Gauss-Newton step: less is faster from a good start, more is safer from a poor one.
 _FIRST_DAMPING = 1e-2
@@ -62,7 +60,7 @@ def levenberg_marquardt() -> "optax.GradientTransformationExtraArgs":
         model = QuadraticModel(extra["value"], updates, extra["hessian"])
         reduction = state.model.value - model.value
         accepted = _accept(state, params, model, extra["limits"], reduction)
-        state = choose(reduction > 0, accepted, _reject(state))
+        state = select(reduction > 0, accepted, _reject(state))
         step = state.model.damped_step(state.limits, state.damping, state.scaling)
         return state.point + step - params, state
 
@@ -88,7 +86,3 @@ def _reject(state: _State) -> _State:
         damping=jnp.minimum(state.damping * state.growth, epsilon() ** -2),
         growth=jnp.minimum(2 * state.growth, _LARGEST_GROWTH),
     )
-
-
-def choose(condition: ArrayLike, first: Tree, second: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...core.numerics import any_in_batch
+from ...core.trees import select
 from ...problem import Problem
 from ..timeline import Steps
 from .barriers import overlapping, watches_extremes
@@ -93,7 +94,7 @@ class Halving(NamedTuple):
 
             is_needed = index < 1 << self.times
             moved = jax.lax.cond(any_in_batch(is_needed), advanced, lambda: path)
-            return jax.tree.map(lambda x, y: jnp.where(is_needed, x, y), moved, path), None
+            return select(is_needed, moved, path), None
 
         # Reverse mode would keep room for the blocks that are skipped.
         block = jax.checkpoint(block, prevent_cse=False) if self.most > 1 else block

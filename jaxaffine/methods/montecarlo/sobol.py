@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float32, Int, PRNGKeyArray, UInt32
 
-from ...core.numerics import stored
+from ...core.devices import stored
 
 # The points in one scramble. More paths take more scrambles, which keeps the table of directions
 # small.

@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 _UNTESTED_VERSION = (0, 13)
 # The primitives that are known to compile under the tag.
 _CONTROL = """cond custom_jvp_call custom_linear_solve custom_vmap_call jit optimization_barrier
-    platform_index scan stop_gradient while xla_metadata_value"""
+    scan stop_gradient while xla_metadata_value"""
 _LAYOUT = """bitcast_convert_type broadcast_in_dim concatenate convert_element_type dynamic_slice
     dynamic_update_slice gather iota pad reshape rev slice split squeeze stack transpose unstack"""
 _ELEMENTWISE = """abs add add_any and div eq exp ge gt integer_pow is_finite le log lt max min mul

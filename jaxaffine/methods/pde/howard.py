@@ -12,8 +12,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ...core.devices import stored
 from ...core.inputs import Scalar, Vector
-from ...core.numerics import frozen, stored
+from ...core.numerics import frozen
 from ...problem import Problem
 from .arrays import Field, Mask
 from .equation import Equation, Options

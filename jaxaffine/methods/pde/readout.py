@@ -10,6 +10,7 @@ from ...core.inputs import Scalar, Vector
 from ...core.interpolation import interpolate
 from ...core.numerics import frozen, reduce_together
 from ...core.stages import stage
+from ...core.trees import select
 from ...problem import Derivatives, Problem, differentiate
 from .arrays import Field
 from .axis import Axis, nodes_near
@@ -107,16 +108,6 @@ def with_exercise_today(
     allowed = exercise.dates is None or (exercise.dates == 0).any()
     is_better = allowed & (exercise.holder * (payoff.value - price.value) > 0)
     return select(jnp.asarray(is_better), payoff, price)
-
-
-def select(flags: Bool[Array, "..."], chosen: Derivatives, others: Derivatives) -> Derivatives:
-    """`jnp.where` for a price with its derivatives, by one flag or by a flag for each grid."""
-
-    def pick(x: Array, y: Array) -> Array:
-        """The same for one array."""
-        return jnp.where(flags.reshape(flags.shape + (1,) * (y.ndim - flags.ndim)), x, y)
-
-    return jax.tree.map(pick, chosen, others)
 
 
 def within_bounds(

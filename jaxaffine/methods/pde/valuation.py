@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ...core.interpolation import interpolate
 from ...core.numerics import frozen
 from ...core.stages import stage
+from ...core.trees import select
 from ...problem import Derivatives, Problem, Valuation, differentiate
 from ..today import due_today
 from .axis import REFINEMENTS
@@ -20,7 +21,7 @@ from .layers.layout import in_events
 from .layers.opening import read_layers
 from .mesh import Mesh
 from .plan import Plan
-from .readout import Reading, read_out, reading_of, select, with_exercise_today, within_bounds
+from .readout import Reading, read_out, reading_of, with_exercise_today, within_bounds
 from .richardson import extrapolate, extrapolation_error
 
 # Several Rannacher steps mix a first order into the orders that the estimate counts on. Its error

@@ -4,9 +4,10 @@ import math
 
 import jax.numpy as jnp
 
+from ...core.devices import stored
 from ...core.elementary import Number, exp, logrel, pointwise, reciprocal, squared_size
 from ...core.inputs import Scalar
-from ...core.numerics import exprel, stored
+from ...core.numerics import exprel
 from .coefficients import Quadratic
 
 # While the equation's matrix has eigenvalues of about this size or less, the formula in its roots

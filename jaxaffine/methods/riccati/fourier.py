@@ -16,9 +16,10 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Inexact
 
+from ...core.devices import stored
 from ...core.elementary import cos_sin, log
 from ...core.inputs import Scalar
-from ...core.numerics import epsilon, positive_part, safe_sqrt, stored
+from ...core.numerics import epsilon, positive_part, safe_sqrt
 from ...core.promotion import usual_promotion
 from ...problem.leg import Bracket
 

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from ...core.devices import stored
 from ...core.elementary import Number
 from ...core.inputs import Scalar
-from ...core.numerics import differentiable_once, epsilon, positive_part, stored
+from ...core.numerics import differentiable_once, epsilon, positive_part
 from ...problem import AbstractLeg, Derivatives, Outcomes, Problem
 from ...problem.leg import Bracket
 from ...problem.problem import NUDGE
