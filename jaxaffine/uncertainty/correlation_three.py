@@ -66,7 +66,7 @@ def best_vols(box: Interval, form: Matrix, ranges: Interval) -> Vector:
         for i, j, k in _SWEEPS * _TURNS:
             vols[i] = ends[i].maximiser(links[k] * vols[j] + links[j] * vols[k], own[i])
         gain = sum(own[i] * vols[i] ** 2 + 2 * links[i] * vols[j] * vols[k] for i, j, k in _TURNS)
-        found = stored((tuple(vols), gain))
+        found = stored(((vols[0], vols[1], vols[2]), jnp.asarray(gain)))
         return select(found[1] > best[1], found, best)
 
     start = tuple(ranges.high), jnp.full((), -jnp.inf, form.dtype)
