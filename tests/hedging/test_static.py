@@ -124,6 +124,17 @@ def test_close_strikes_take_large_holdings():
     np.testing.assert_allclose(twice.arbitrage, [1, -1, 0], atol=0.01)
 
 
+@pytest.mark.parametrize("gap", [0.5, 0.02, 0.01])
+def test_strikes_that_the_grid_hardly_tells_apart_get_errors_that_hold_the_truth(gap):
+    strikes = 100 + gap * np.array([-1, 0, 1])
+    found = exactly_quoted(strikes)
+    # Both bounds lie between the prices of the two call spreads.
+    most, least = -10 * np.diff(oracles.black(100, strikes, 1, 0.2, 0.02)["call"]) / gap
+    assert found.status == ja.Status.OK
+    for bound, error in (found.lower, found.lower_error), (found.upper, found.upper_error):
+        assert least - error <= bound <= most + error
+
+
 @pytest.mark.parametrize("wing", [300, 400, 600])
 def test_a_wing_that_is_worth_next_to_nothing_is_no_arbitrage(wing):
     found, without = (exactly_quoted([100, 110, last], 0.28) for last in (wing, 110))
