@@ -18,13 +18,15 @@ from jaxaffine import actuarial, life  # noqa: E402
 
 
 def pytest_addoption(parser):
-    parser.addoption("--part", default="1/1", help="K/N runs every Nth test, from the Kth on")
+    parser.addoption("--part", default="1/1", help="K/N runs every Nth file, from the Kth on")
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
     first, every = map(int, config.getoption("--part").split("/"))
-    kept = items[first - 1 :: every]
+    # The tests of one file share what they compile.
+    files = sorted({item.path for item in items})[first - 1 :: every]
+    kept = [item for item in items if item.path in files]
     config.hook.pytest_deselected(items=list(set(items) - set(kept)))
     items[:] = kept
 

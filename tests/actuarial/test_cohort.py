@@ -49,6 +49,7 @@ def test_a_pure_endowment_is_the_option_times_the_value_of_the_survivors():
     assert got == pytest.approx(float(survivors) * floored(100, 5), rel=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "principle",
     [

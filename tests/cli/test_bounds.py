@@ -54,6 +54,7 @@ def test_a_long_book_does_not_flood_the_terminal(run):
     assert whole.count("\n") > 240
 
 
+@pytest.mark.slow
 def test_a_history_gives_its_range_of_volatility_and_its_last_price(run):
     # Returns that alternate in sign have just these volatilities, at 261 days a year.
     vols = np.repeat([0.1, 0.3], 300)

@@ -162,6 +162,7 @@ def test_the_k_in_an_estimates_note_gives_a_usable_hedge(tmp_path):
     assert not any("Sharpe" in note for note in fit.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("corr", [0.02, -0.3])
 def test_a_weak_correlation_is_not_answered_with_a_huge_k(run, tmp_path, corr):
     files = write_prices(tmp_path, growth=0.3, corr=corr)
@@ -171,6 +172,7 @@ def test_a_weak_correlation_is_not_answered_with_a_huge_k(run, tmp_path, corr):
     assert "correlation term alone" in warnings_of(found)[0] and not remedies(warnings_of(found)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "flags"),
     [
@@ -191,6 +193,7 @@ def test_each_remedy_brings_a_dear_call_below_the_asset(run, tmp_path, terms, fl
         assert f"(ask {mended['upper']:.4g})" in warning
 
 
+@pytest.mark.slow
 def test_a_dear_put_is_no_dear_call(run, tmp_path):
     found = json.loads(run("hedge", *write_prices(tmp_path), *CALL, "--put", 9, "--json")[1])
     assert found["upper"] > 2.2 and not warnings_of(found)
@@ -274,6 +277,7 @@ def test_the_basis_model_is_mentioned_only_where_the_history_supports_it(run, tm
         assert "Infinity" not in printed and "NaN" not in printed
 
 
+@pytest.mark.slow
 def test_traded_columns_go_with_their_files(run, tmp_path):
     brent, wti, fuel = write_basis(tmp_path)
     both = tmp_path / "crude.csv"

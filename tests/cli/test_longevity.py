@@ -50,6 +50,7 @@ def test_the_bounds_enclose_the_law_behind_the_table(table, capsys):
         assert row["low"] < row["estimate"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "born"), [(["--trend", "cohort"], 1925), (["--cohort", 1920], 1920)]
 )
@@ -67,6 +68,7 @@ def test_one_cohort_can_be_fitted_instead(table, capsys, flags, born):
     assert due["upper"] - found["annuity"]["upper"] == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_table_and_the_chart(table, capsys, tmp_path):
     code, out = run(capsys, table, "--plot", tmp_path / "survival.png")
     assert code == 0

@@ -62,6 +62,7 @@ def test_a_knock_in_and_a_knock_out_make_the_plain_claim(dates):
     assert_bounds(both, *oracles.black(100, 100, 0.5, np.array([0.15, 0.25]), 0.03)["call"], 1e-4)
 
 
+@pytest.mark.slow
 def test_levels_that_nearly_coincide_are_told_apart():
     levels = np.array([120.0, 120.0, 120.003, 119.9])
     book = sum(w * ja.KnockOut(CALL, upper=x) for w, x in zip((1, 2, -1, -2), levels, strict=True))
@@ -82,6 +83,7 @@ def test_a_barrier_on_two_dates_is_a_bivariate_normal_probability():
     assert ja.price(STOCK, claim, 100).upper == approx(exact, abs=2e-5)
 
 
+@pytest.mark.slow
 def test_a_state_beyond_a_barrier_has_hit_it():
     spots = np.array([60.0, 85.0])
     puts = oracles.black(spots, 100, 0.5, np.array([[0.15], [0.25]]), 0.03)["put"]
@@ -90,6 +92,7 @@ def test_a_state_beyond_a_barrier_has_hit_it():
         assert_bounds(ja.price(SET, ja.KnockOut(CALL, upper=120.0, rebate=3.0), spot), 3, 3, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_barrier_on_dates_counts_today_only_if_it_is_listed():
     later, today = (ja.KnockOut(CALL, upper=120.0, dates=[x, *DATES[1:]]) for x in (0.1, 0.0))
     assert ja.price(SET, later, 121.0).lower > 0.1
@@ -97,6 +100,7 @@ def test_a_barrier_on_dates_counts_today_only_if_it_is_listed():
     assert ja.price(SET, today, 119.999).lower > 0.1
 
 
+@pytest.mark.slow
 def test_an_outer_barrier_is_watched_before_the_rebate_of_an_inner_one():
     def above(level):
         return oracles.black(100, level, 1, 0.25, 0.03)["digital"]
@@ -107,6 +111,7 @@ def test_an_outer_barrier_is_watched_before_the_rebate_of_an_inner_one():
         assert found.upper == approx(5 * max(above(110) - above(outer), 0), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_rebate_ends_with_its_own_leg():
     early = ja.KnockOut(ja.Call(100.0, 73 / 365), upper=110.0, rebate=2.0)
     exact = quantlib_barrier("UpOut", 100, 100, 110, 2, 73, 0.25, 0.03, 0)
@@ -129,15 +134,18 @@ def test_early_exercise_matches_a_tree(kind, level, rebate):
     assert inside.upper == approx(outside.upper, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_right_that_is_not_knocked_in_cannot_be_used():
     claim = ja.KnockIn(ja.American(ja.Put(150, 1)), upper=1e4, dates=[0.5])
     assert_bounds(ja.price(SET, claim, 100), 0, 0, 1e-9)
 
 
+@pytest.mark.slow
 def test_an_american_claim_that_ends_today_pays_even_a_negative_payoff():
     assert_bounds(ja.price(SET, ja.American(-ja.Put(100, 0)), 90), -10, -10, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_barrier_on_a_date_lets_an_american_holder_exercise_first():
     # Without interest the holder waits, and gives up the call's time value only to save it.
     claim = ja.KnockOut(ja.American(ja.Call(100, 1)), upper=110.0, dates=[0.5])

@@ -20,6 +20,7 @@ def paying(dates, amounts, vol=0.3):
     return ja.BlackScholes(vol=vol, rate=0.05, dividend=ja.Dividends(dates, amounts))
 
 
+@pytest.mark.slow
 def test_bounds_are_those_of_a_monotone_solver():
     found = ja.price(paying([0.75], [4.0], (0.2, 0.3)), butterfly(100.0, 12.0, 1.0), 100)
     assert_bounds(found, 1.0885255, 3.4061487, 2e-4)
@@ -49,6 +50,7 @@ def test_random_dividends_match_quantlib(kind, is_american):
         assert found.upper == approx(2 * fine - coarse, rel=2e-4)
 
 
+@pytest.mark.slow
 def test_an_american_call_matches_a_fine_grid():
     assert ja.price(paying([0.75], [4.0]), AMERICAN_CALL, 100).upper == approx(12.927929, abs=1e-4)
 

@@ -24,12 +24,14 @@ def test_a_cliquets_bounds_are_far_wider_than_two_constant_volatilities_suggest(
     assert found.model_risk > 10 * np.ptp(ends)
 
 
+@pytest.mark.slow
 def test_an_autocallables_bounds_are_those_of_a_monotone_solver():
     model = ja.BlackScholes(vol=(0.18, 0.3), rate=0.03, dividend=0.02)
     found = ja.price(model, ja.Autocallable(np.arange(1, 7) / 2, **TERMS), 100)
     assert_bounds(found, 0.90993581, 0.99161855, 1e-4)
 
 
+@pytest.mark.slow
 def test_an_asian_spreads_bounds_are_those_of_a_monotone_solver():
     found = ja.price(SET, ja.Asian(SPREAD, dates=QUARTERS), 100)
     assert_bounds(found, 4.2200924, 5.9922975, 1e-3)
@@ -42,6 +44,7 @@ def test_an_observation_today_acts_on_the_state_itself():
     assert ja.price(model, note, 99.999).model_risk > 0.05
 
 
+@pytest.mark.slow
 def test_a_fixing_today_moves_with_the_state():
     # Half of the mean is today's price, so this is half a call with the strike 2 K - S.
     def exact(spot):

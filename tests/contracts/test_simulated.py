@@ -64,6 +64,7 @@ def test_a_sum_of_knock_ins_knock_outs_and_rebates_matches_quantlib():
     assert_agrees(found, exact + 0.5 * call(np.array([100, 130, 85]), 100, 1), 0.04)
 
 
+@slow
 def test_two_barriers_on_one_side_of_a_leg_are_hit_in_their_order():
     # In long steps, hits that were taken as independent would be far off.
     option, out = ja.Call(100, 1), ql.Barrier.UpOut
@@ -97,6 +98,7 @@ def simulated_note(terms, **settings):
     )
 
 
+@slow
 def test_a_dividend_comes_before_the_watch_of_its_date():
     for ex_date in (0.25, 0.5):
         terms = np.array([100, 95, 1.0, 6, ex_date, 1])
@@ -120,6 +122,7 @@ def test_a_dated_barrier_and_a_dividend_have_their_derivatives():
         jax.grad(lambda date: simulated_note([100, 95, 1.0, 6, date, 1], steps=4).upper)(0.25)
 
 
+@slow
 def test_paths_show_dividends_and_a_price_that_they_take_to_zero_stays_there():
     model = ja.BlackScholes(vol=0.6, dividend=ja.Dividends([0, 0.5], [10, 60]))
     paths = ja.simulate(model, 100, 1, key=KEY, paths=20000, steps=4)
@@ -131,6 +134,7 @@ def test_paths_show_dividends_and_a_price_that_they_take_to_zero_stays_there():
     assert paths.states[:, -1].mean() == approx(exact["call"], abs=1.2)
 
 
+@slow
 def test_a_mean_and_an_extreme_see_each_dividend_on_its_date():
     model = ja.BlackScholes(vol=0, dividend=ja.Dividends([0, 0.33, 1], [1, 2, 4]))
     dates, level = np.arange(1, 101) / 100, ja.European(lambda s: s, 1)
@@ -202,6 +206,7 @@ def test_a_memory_of_numbers_that_jumps_has_a_derivative_on_few_dates_only():
         jax.grad(value)(terms, np.arange(1, 101) / 100)
 
 
+@slow
 def test_the_work_on_a_path_does_not_grow_with_the_square_of_its_dates():
     dates, cap = np.arange(1, 251) / 250, 0.01
     note = ja.Cliquet(dates, local_floor=0, local_cap=cap)
@@ -251,6 +256,7 @@ def test_an_autocallable_on_one_of_several_stocks_has_its_value_and_derivatives(
     np.testing.assert_allclose(slopes, differences(lambda p: autocallable(*p), terms), 0.03)
 
 
+@slow
 def test_a_cliquet_of_one_period_is_a_call_spread_under_heston():
     model = ja.Heston(b0=0.1, b1=-2, a1=0.16, rho=-0.6, rate=RATE)
     engine = ql.AnalyticHestonEngine(oracles.heston(100, 0.04, 2, 0.05, 0.4, -0.6, RATE))

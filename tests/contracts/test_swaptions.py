@@ -47,6 +47,7 @@ def test_a_certain_choice_is_worth_the_swap_or_nothing(strike, expiry):
     assert_allclose(ja.price(KNOWN, claim, 0.025).upper, max(swap, 0), atol=1e-11)
 
 
+@slow
 def test_a_bermudan_swaption_under_a_box():
     model = ja.Vasicek(**BOX)
     bounds = ja.price(model, ja.Swaption(0.03, DATES, bermudan=True), 0.025)
@@ -112,6 +113,7 @@ def test_bermudan_swaptions_match_quantlib():
     assert_allclose(hull_white("receiver", True, cases), want, rtol=2e-4, atol=1e-7)
 
 
+@slow
 def test_options_on_a_coupon_bond_where_fellers_condition_fails():
     speed, level, sigma, rate, expiry = 0.1, 0.02, 0.2, 0.03, 2.0
     strikes, tenors, sizes = np.array([0.0, 0.9, 1.0, 1.05, 2]), np.array([1.0, 8]), [0.04, 1.04]

@@ -96,6 +96,7 @@ def test_like_legs_are_traced_once():
     assert traced(120) - traced(20) < 8 * 100
 
 
+@pytest.mark.slow
 def test_a_book_of_like_legs_is_the_sum_of_its_legs_and_names_a_bad_one():
     (terms, claim), known = book(60), ja.BlackScholes(vol=0.2, rate=0.1)
     exact = sum(w * oracles.black(100, *leg, 0.2, 0.1)["call"] for w, *leg in terms)
@@ -105,6 +106,7 @@ def test_a_book_of_like_legs_is_the_sum_of_its_legs_and_names_a_bad_one():
         ja.price(known, book(59)[1] + ja.Call(100, -2), 100)
 
 
+@pytest.mark.slow
 def test_a_hundred_crowded_kinks():
     terms = [((-1) ** i, 80 + 0.4 * i, [0.25, 0.5, 1.0][i % 3]) for i in range(100)]
     claim = sum(weight * ja.Call(strike, date) for weight, strike, date in terms)

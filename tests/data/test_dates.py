@@ -71,6 +71,7 @@ def test_a_workbook_that_counts_from_1904(workbook):
         assert read_series(path).index.tolist() == DAYS.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frequency", ["B", "D", "MS"])
 @pytest.mark.parametrize(
     ("zone", "time"),

@@ -108,6 +108,7 @@ def test_an_american_chain_calibrates_to_its_volatilities_in_either_precision():
     assert (quotes["ask_vol"] > smile(quotes["strike"])).all()
 
 
+@pytest.mark.slow
 def test_strikes_only_above_the_money_still_give_the_rate():
     frame = american(0.05, 0.0)
     chain = read_option_chain(frame[frame["symbol"].str[-8:] >= "00050000"], date=TODAY, spot=50)
@@ -130,6 +131,7 @@ def test_cash_dividends_hide_the_rate_but_not_the_volatility():
     assert 0.17 < vol.low < 0.2 < vol.high < 0.23
 
 
+@pytest.mark.slow
 def test_the_style_is_shown_by_the_prices_or_declared():
     frame = american(0.05, 0.0)
     plain = read_option_chain(frame, date=TODAY, style="european", rate=0.05)

@@ -53,6 +53,7 @@ def test_curves_price_their_own_bonds_at_par(name):
         assert bond.quoted_yield / 2 * discounts.sum() + discounts[-1] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_the_ssa_intensities_give_its_printed_annuity():
     path = FOLDER / "mortality_ssa_PerLifeTables_M_Hist_TR2020.csv"
     printed = pd.read_csv(path, skiprows=4).query("Year == 2017 and x == 65")["a(x)"].item()

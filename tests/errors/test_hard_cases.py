@@ -25,6 +25,7 @@ def assert_covered(result, truth, tolerance):
 
 
 # From `explicit.heston_put` on 72 and 144 cells, and for one model from QuantLib.
+@slow
 @pytest.mark.parametrize(
     ("model", "call", "truth"),
     [
@@ -137,6 +138,7 @@ def one_touch(barrier, spot=95.0, vol=0.2, rate=0.1, maturity=0.5):
     return chances @ jnp.exp(distance * (drift - roots) / vol**2)
 
 
+@slow
 def test_a_one_touch():
     claim = ja.American(15 * ja.Digital(100.0, 0.5))
     result = ja.price(ja.BlackScholes(vol=0.2, rate=0.1), claim, 95.0)

@@ -86,6 +86,7 @@ def test_a_claim_with_a_memory_of_numbers():
     assert np.all(on_grid.upper_error < 5e-4)
 
 
+@pytest.mark.slow
 def test_the_grid_carries_a_flag():
     claim = OneLeg(Redeemable(extend.Schedule([0.5, 1.5]), 104.0))
     found = ja.price(STOCK, claim, 100)

@@ -85,6 +85,7 @@ def kou_call(vol, spot, strike, maturity, intensity, up, rise, fall):
     return spot - strike * np.exp(-RATE * maturity) / np.pi * quad(integrand, 0, 200, limit=400)[0]
 
 
+@pytest.mark.slow
 def test_a_model_with_jumps_of_its_own_law():
     model, call = Kou(ja.Interval(0.12, 0.2), KouJumps(**KOU)), ja.Call(105, 0.75)
     # A call is convex, so the ends of the interval give its bounds.
@@ -204,6 +205,7 @@ def test_a_corner_has_the_sign_of_the_value():
         np.testing.assert_allclose([got.lower, got.upper], plain * np.exp([-0.25, -0.05]), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_corner_that_leaves_a_tie_is_refused():
     def heston(vega):
         def dynamics(x, price):

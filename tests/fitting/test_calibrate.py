@@ -141,6 +141,7 @@ def test_an_enclosure_that_cannot_be_reached_says_so():
     assert not fit.converged and fit.share < 1
 
 
+@pytest.mark.slow
 def test_many_dates_under_jit_and_vmap_with_one_bad():
     @jax.jit
     @jax.vmap
@@ -170,6 +171,7 @@ def test_an_optax_optimiser_is_judged_by_the_same_test():
     assert not fit_vol(*quotes, start=(0.001, 0.002), optimizer=adam).converged
 
 
+@pytest.mark.slow
 def test_a_list_of_claims_fits_the_state_and_a_term_structure():
     start = ja.BlackScholes(vol=ja.Piecewise([0.25, 1], [0.5, 0.5, 0.5]))
     claims, strikes = [ja.Put(95, 0.25), ja.Call([90, 110], 1)], np.array([90, 110])

@@ -126,6 +126,7 @@ def test_the_bounds_solve_the_riccati_equation_of_their_corners():
             assert np.log(curve[term]) == pytest.approx(phi + psi * float(found.state), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [ja.CIR, ja.Vasicek])
 def test_the_bounds_are_near_a_simulation_of_lee_and_carters_model(kind):
     found = fit(table_of(walk()), kind=kind)

@@ -19,6 +19,7 @@ def paid(result):
     return result.price - result.unhedged.pnl[:, -1]
 
 
+@pytest.mark.slow
 def test_each_barrier_of_a_sum_acts_on_its_own_leg():
     claim = ja.KnockOut(ja.Call(100, 1), upper=120, dates=[0.5, 1], rebate=3.0)
     claim += ja.KnockIn(ja.Put(100, 1), lower=85, rebate=2.0)
@@ -48,6 +49,7 @@ def test_an_autocallable_is_redeemed_once_and_its_hedge_is_then_closed():
     assert np.ptp(result.delta.pnl[0, 2:]) < 1e-12 < np.ptp(result.delta.pnl[1, 2:])
 
 
+@pytest.mark.slow
 def test_the_hedge_receives_cash_dividends():
     model = ja.BlackScholes(vol=0.25, rate=RATE, dividend=ja.Dividends([0, 0.3, 0.75], [1, 2, 3]))
     # A forward is replicated on any path, and without its dividends it would lose about 5.

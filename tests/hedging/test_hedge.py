@@ -99,6 +99,7 @@ def test_degenerate_markets_have_finite_gradients(settings):
     assert [result.price, result.total[0]] == approx((exact["call"], exact["delta"]), rel=3e-3)
 
 
+@pytest.mark.slow
 def test_markets_with_nothing_untraded_or_nothing_traded():
     terms = {"drifts": [0.07], "vols": [0.2], "corr": 0, "rate": 0.02, "k": 0.5}
     for n_traded, growth in ((1, 0.02), (0, 0.17)):

@@ -42,6 +42,7 @@ def test_a_book_of_annuities_and_insurance(cohort, book_bounds):
     assert_allclose(ends(ja.price(cohort, book, 0.012)), book_bounds, rtol=0, atol=2.5e-3)
 
 
+@slow
 def test_insurance_hedges_annuities(cohort):
     pensions, cover = life.Annuity(25.0), life.TermInsurance(10.0)
     apart = [ja.price(cohort, claim, 0.012).model_risk for claim in (pensions, cover)]
@@ -270,6 +271,7 @@ def test_a_barrier_refuses_a_benefit_at_the_end_of_a_period(paid):
             ja.price(model, ja.KnockOut(claim, upper=0.15), 0.1)
 
 
+@slow
 def test_a_barrier_cancels_a_benefit_at_the_moment_of_death():
     # The intensity is all but 0.1 + 0.1 t, so the cover ends after half a year.
     model = life.Life(mortality=ja.CIR(b0=0.1, b1=0, a1=1e-4))

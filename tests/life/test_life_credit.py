@@ -86,6 +86,7 @@ def test_a_premium_needs_someone_to_pay_it():
         life.fair_premium(model, 1000 * life.TermInsurance(10), life.Annuity(0), 0.012)
 
 
+@slow
 def test_accrued_premiums_match_quantlib():
     @jax.jit
     @jax.vmap

@@ -28,6 +28,7 @@ def invested(mortality):
     return life.Life(mortality=mortality, market=ja.BlackScholes(vol=(0.15, 0.25), rate=0.02))
 
 
+@slow
 def test_the_product_formula(invested, corners):
     alive, calls = np.array([curve(10) for curve in corners()]), call(np.array([0.15, 0.25]))
     short = ja.price(invested, -2 * life.EquityLinked(ja.Call(100, 10)), STATE)

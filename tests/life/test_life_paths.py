@@ -51,12 +51,14 @@ def test_one_life_on_a_table_with_jumps():
     assert (np.abs(mean - life.survival(model, dates, 0.01).upper) < 4 * error).all()
 
 
+@slow
 def test_the_upper_bond_is_a_martingale_under_the_worst_model(cohort):
     gains, error = mean_and_error(np.diff(bond_along(cohort, worst(cohort, "upper"))))
     assert (np.abs(gains) < 4 * error).all()
     assert error.max() < 1e-3
 
 
+@slow
 @pytest.mark.parametrize("seed", range(4))
 def test_the_upper_bond_is_a_supermartingale_under_random_models(cohort, seed):
     random = np.random.default_rng(seed)

@@ -206,6 +206,7 @@ def merton(intensity):
     return ja.BlackScholes(vol=0.15, rate=0.05, jumps=jumps)
 
 
+@slow
 @pytest.mark.parametrize(
     ("model", "claim", "state"),
     [

@@ -29,6 +29,7 @@ def normals(*shapes):
     return [jax.random.normal(key, shape) for key, shape in zip(keys, shapes, strict=True)]
 
 
+@pytest.mark.slow
 def test_the_factored_gamma_of_a_network_is_its_hessian():
     model = ja.MultiBlackScholes(vols=[(0.2, 0.3)] * SIZE, corr=0.3)
     claim = ja.Asian(ja.Call(100, 1, asset=1)) + ja.Lookback(ja.Call(100, 1, asset=2))
@@ -50,6 +51,7 @@ def test_the_factored_gamma_of_a_network_is_its_hessian():
     np.testing.assert_allclose(factored_gamma(found).diagonal(), jnp.diagonal(found.gamma), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("corr", [0.3, (0.1, 0.5)])
 def test_a_factored_gamma_gives_the_same_worst_case(corr):
     model = ja.MultiBlackScholes(vols=[(0.2, 0.3)] * SIZE, corr=corr)

@@ -38,6 +38,7 @@ def test_increments_are_independent_normals_and_the_end_point_is_stratified():
     np.testing.assert_allclose(np.sort(quantiles), (np.arange(4096) + 0.5) / 4096, 0, 0.51 / 4096)
 
 
+@slow
 def test_standard_errors_are_honest_over_many_keys():
     method = ja.MonteCarlo(paths=2048, steps=8)
     keys = jax.random.split(KEY, 300)
@@ -51,6 +52,7 @@ def test_standard_errors_are_honest_over_many_keys():
     assert runs.inner
 
 
+@slow
 @pytest.mark.parametrize(
     ("kind", "box"),
     [
@@ -229,6 +231,7 @@ def test_a_learned_control_gives_the_optimal_hedge():
     assert held.total[0] == approx(sum(terms), abs=0.012)
 
 
+@slow
 def test_worst_case_paths_switch_and_are_paid_the_bound():
     paths = ja.worst_case_paths(STOCK, butterfly(), 100, key=KEY, side="lower", paths=20000)
     vols = np.sqrt(paths.variance) / paths.states[:, :-1]

@@ -27,6 +27,7 @@ def bachelier(mean, strike):
     return (mean - strike) * norm.cdf(mean - strike) + norm.pdf(mean - strike)
 
 
+@slow
 def test_a_call_on_a_walk_is_bracketed_and_the_result_says_so():
     found = ja.price(WALK, ja.Call(0.3, 1), 0, method=ROUGH, key=KEY)
     gaps = outside(found, bachelier(np.array([-0.1, 0.2]), 0.3))

@@ -83,12 +83,14 @@ def test_expectations_over_an_affine_box(kind, variances, claim, payoff, state):
     assert_bounds(ja.expectation(kind(**DRIFTS, **variances), claim, state), *truth, 1e-5)
 
 
+@slow
 def test_a_bond_whose_rate_may_turn_negative():
     box = {"b0": (0, 0.01), "b1": (-0.5, -0.1), "a0": (5e-5, 2e-4), "a1": (0, 0.004)}
     truth = monotone.on_affine({10: np.ones_like}, 0, [-0.3, 0.6], **box, discount=True)
     assert_bounds(ja.price(ja.Affine(**box), ja.ZeroCouponBond(10), 0), *truth, 2e-5)
 
 
+@slow
 def test_a_bond_under_an_uncertain_speed_of_mean_reversion():
     def corners(rate):
         return [(kappa * (0.04 - rate), 0.01 * rate) for kappa in (0.1, 1)]
@@ -342,6 +344,7 @@ def test_a_payoff_that_outgrows_the_domain_is_reported():
     assert ja.expectation(model, claim, 0, throw=False).status == ja.Status.NOT_CONVERGED
 
 
+@slow
 def test_a_bound_of_zero_counts_as_converged():
     # Without noise the rate cannot reach the strike in time.
     model = ja.Vasicek(b0=(0.05, 0.15), b1=(-1, -0.5), a0=(0, 0.08))

@@ -167,6 +167,7 @@ def test_bond_options_match_quantlib():
         )
 
 
+@pytest.mark.slow
 def test_a_cap_less_a_floor_is_a_swap():
     model, dates = ja.CIR(b0=0.02, b1=-0.5, a1=0.01), [0, 0.5, 1, 2]
     bonds = ja.price(model, ja.ZeroCouponBond(dates), 0.03).upper

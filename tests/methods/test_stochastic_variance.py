@@ -77,6 +77,7 @@ def test_the_derivative_in_the_correlation_is_the_transforms():
     assert slope(ja.MonteCarlo()) == pytest.approx(slope(None), rel=0.05)
 
 
+@slow
 def test_simulated_prices_keep_their_mean():
     paths = ja.simulate(heston(*WILD), [100, 0.04], 10, key=KEY, paths=8192, steps=40)
     final = paths.states[:, -1, 0]

@@ -55,6 +55,7 @@ def problems(size, count=16):
     return [np.stack(each) for each in zip(*drawn, strict=True)]
 
 
+@slow
 @pytest.mark.parametrize(
     ("size", "rows", "tolerance"),
     [

@@ -75,6 +75,7 @@ def test_the_worst_case_is_the_maximum_over_the_set(make, box, state):
     assert excess.min() > -1e-12 and excess.max() < 0.02
 
 
+@slow
 def test_an_ellipsoid_lies_between_its_points_and_its_box():
     covariance = np.array([[1e-5, -1.8e-4], [-1.8e-4, 4e-3]])
     center, bond = np.array([0.01, -0.25]), ja.ZeroCouponBond(10)

@@ -40,6 +40,7 @@ def test_inverting_a_price_is_the_identity_to_second_order():
     assert list(jax.value_and_grad(jax.grad(round_trip))(0.2)) == approx((1, 0), abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Call", "Put"])
 def test_american_volatilities_come_back_from_quantlibs_prices(kind):
     random, count, side = np.random.default_rng(1), 60, 1 if kind == "Call" else -1
@@ -68,6 +69,7 @@ def test_an_american_volatility_agrees_with_the_grid_and_has_derivatives():
     assert vol == approx(0.25, abs=5e-5) and slopes == approx((1, 0), abs=2e-3)
 
 
+@pytest.mark.slow
 def test_american_prices_outside_their_range_have_a_status():
     # The European put's range begins at 4.6, and ends at 104.6.
     put = ja.American(ja.Put(110, 1))

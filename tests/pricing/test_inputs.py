@@ -69,7 +69,12 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("message", CASES)
+SLOW = {"positive semi-definite", "holds no valid correlation matrix"}
+
+
+@pytest.mark.parametrize(
+    "message", [pytest.param(x, marks=pytest.mark.slow if x in SLOW else ()) for x in CASES]
+)
 def test_the_error_names_the_cause(message):
     with pytest.raises((ValueError, TypeError, NotImplementedError), match=message):
         CASES[message]()

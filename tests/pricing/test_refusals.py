@@ -82,6 +82,7 @@ class Crashing(ja.AbstractModel):
         return ja.Dynamics(drift=0.0, covariance=0.04 * state**2, intensity=intensity)
 
 
+@slow
 @pytest.mark.parametrize(
     "wrap",
     [lambda model: model, pytest.param(lambda m: ja.ItoTransform(m, abs, abs), marks=slow)],

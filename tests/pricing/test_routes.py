@@ -52,6 +52,7 @@ def test_a_short_digital_takes_the_opposite_drifts():
     assert_bounds(bounds, *(-3 * exact[::-1]), 1e-12)
 
 
+@slow
 def test_second_derivatives_in_the_market_and_the_claim():
     def ask(p):
         model = market(k=p[0], corr=p[1], vols=[0.2, p[2]])
@@ -123,6 +124,7 @@ def test_a_declared_payoff_at_expiry_and_one_with_no_finite_value():
         ja.price(ja.BlackScholes(vol=0.2), steep, 100)
 
 
+@slow
 def test_a_straddle_in_a_large_market_is_a_grid_in_one_factor():
     model, terms = large_market()
     alone = ja.BlackScholes(vol=terms[1][5], rate=0.03, drift=tuple(growths(*terms, 4, 5)))

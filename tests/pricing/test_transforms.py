@@ -141,6 +141,7 @@ def test_jumps_on_a_float32_grid_lose_no_probability():
     assert single == approx(put(ja.Riccati()), rel=1e-4)
 
 
+@slow
 @pytest.mark.parametrize("name", names({"bond", "simulation", "grid"}))
 def test_values_and_gradients_lower_for_cuda_without_a_host_callback(name):
     function = jax.jit(jax.value_and_grad(FUNCTIONS[name][0]))

@@ -23,6 +23,7 @@ def call(k, **options):
     return ja.price(market(k), ja.Call(100, 1, asset=1), [100, 100], **options)
 
 
+@pytest.mark.slow
 def test_bounds_and_their_gradients():
     def bond(b0):
         model = ja.CIR(b0=(0.015, b0), b1=(-0.6, -0.4), a1=(0.004, 0.01))
