@@ -88,13 +88,19 @@ def only_if(flags: Any, needed: Callable[[], Result], otherwise: Callable[[], Re
     return jax.lax.cond(any_in_batch(flags), needed, otherwise) if target().is_cpu else needed()
 
 
-def stored(tree: Result) -> Result:
+def stored(tree: Result, *, differentiable: bool = True) -> Result:
     """The identity, but XLA keeps these arrays, where it would work them out again at each use."""
     if jax.__version_info__ >= (0, 12) or not target().is_cpu:
         return jax.lax.optimization_barrier(tree)
-    # Older compilers for the CPU drop a barrier before they fuse, but keep a branch.
-    blank = functools.partial(jax.tree.map, jnp.zeros_like)
-    return jax.lax.cond(jax.lax.optimization_barrier(True), lambda same: same, blank, tree)
+    # Older compilers for the CPU drop a barrier before they fuse, but keep a branch that is never
+    # taken, or a loop that never runs. The loop spares a copy, and has no reverse mode.
+    never, blank = (
+        jax.lax.optimization_barrier(False),
+        functools.partial(jax.tree.map, jnp.zeros_like),
+    )
+    if differentiable:
+        return jax.lax.cond(never, blank, lambda same: same, tree)
+    return jax.lax.while_loop(lambda carry: carry[0], blank, (never, tree))[1]
 
 
 def map_in_memory(function: Callable[[Any], Any], inputs: Any, size: float) -> Any:

@@ -6,7 +6,9 @@ Markov Processes", and Forsyth and Labahn, "Numerical methods for controlled Ham
 PDEs in finance".
 """
 
+import functools
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -70,7 +72,9 @@ def howard_correction(
     seen = None if options.holds_corner else price
     policy = grid.map(_policy_at_node, (problem, start, equation.end), seen, shares)
 
-    coefficients, euler_share = _axis_coefficients(equation, grid, policy, values, options)
+    is_differentiated = at_solution or split is not None or equation.transitions is not None
+    keep = functools.partial(stored, differentiable=is_differentiated)
+    coefficients, euler_share = _axis_coefficients(equation, grid, policy, values, options, keep)
     weight, row_sum, residual = _local_terms(equation, policy, derivatives, euler_share)
     # The equation is divided by its row sum, which spares the solve one field.
     scale = 1 / (jax.lax.stop_gradient(row_sum) if at_solution else row_sum)
@@ -82,7 +86,7 @@ def howard_correction(
     residual, systems = scale * residual, []
     for stencil, along in zip(grid.stencils, coefficients, strict=True):
         rows = couplings(stencil, along)
-        rows = stored(rows) if split is None else rows
+        rows = keep(rows) if split is None else rows
         lower, upper = stencil.differences(values)
         residual += rows.down * lower + rows.up * upper
         systems.append(rows)
@@ -123,7 +127,12 @@ def _policy_at_node(
 
 
 def _axis_coefficients(
-    equation: Equation, grid: Grid, policy: _Policy, values: Field, options: Options
+    equation: Equation,
+    grid: Grid,
+    policy: _Policy,
+    values: Field,
+    options: Options,
+    keep: Callable[[Field], Field],
 ) -> tuple[list[Coefficients], Field | float]:
     """The drift and variance along each axis as the moving nodes see them, with the limiter's
     variance added; and the limiter's share of implicit Euler."""
@@ -131,7 +140,7 @@ def _axis_coefficients(
     for stencil, velocity in zip(grid.stencils, grid.velocities, strict=True):
         axis, shrink = stencil.axis, 1 / stencil.stretch
         # Or each kernel that reads it would choose the worst case again.
-        variance = stored(policy.covariance[axis][axis] * (shrink * shrink))
+        variance = keep(policy.covariance[axis][axis] * (shrink * shrink))
         coefficients.append(Coefficients((policy.drift[axis] - velocity) * shrink, variance))
     if not options.convection:
         return coefficients, 0.0
