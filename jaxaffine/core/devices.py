@@ -66,7 +66,10 @@ def tracing_for(device: Target) -> Iterator[None]:
     By default a GPU rounds the factors of a float32 product to ten bits (TF32), which moves a
     price by far more than its reported error.
     """
-    with _CURRENT(device), jax.default_matmul_precision("highest"), usual_promotion():
+    # JAX names the current mesh when it batches or differentiates a trace. Left unnamed here, it
+    # would count as another setting, and each function would be traced under both.
+    mesh = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
+    with _CURRENT(device), jax.default_matmul_precision("highest"), usual_promotion(), mesh:
         yield
 
 
