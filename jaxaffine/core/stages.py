@@ -1,7 +1,9 @@
 """`jax.jit` for the library's calls, and for the stages that different calls share."""
 
+import contextlib
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar
 
@@ -16,6 +18,9 @@ from .pieces import STAGE_PREFIX, run_in_pieces
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+# Python runs one thread at a time. If they trace in turn, XLA compiles for one while the next traces.
+_TRACING = threading.RLock()
 
 
 def stage(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -41,7 +46,12 @@ def is_stage(equation: Any, function: Callable[..., Any]) -> bool:
 
 def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """`jax.jit` for a whole call, whose stages stay apart unless an outer `jit` fuses them."""
-    jitted = _jit(function, function.__name__.lstrip("_"))
+
+    def in_turn(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with contextlib.nullcontext() if target().repeats else _TRACING:
+            return function(*args, **kwargs)
+
+    jitted = _jit(in_turn, function.__name__.lstrip("_"))
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
