@@ -1,4 +1,4 @@
-"""Settings of XLA that compile sooner than its own, into code that runs no slower."""
+"""Settings of XLA that compile sooner than its own, into code that runs at most a fifth slower."""
 
 import contextlib
 import ctypes
@@ -28,11 +28,10 @@ def options_for(work: float) -> dict[str, Any]:
     """The `compiler_options` of a program that does this much work."""
     if jax.default_backend() != "cpu":
         return {}
-    is_small, is_old = work <= _LITTLE_WORK, jax.__version_info__ < (0, 11)
+    is_small = work <= _LITTLE_WORK
     options = {"xla_cpu_parallel_codegen_split_count": 1} if is_small else WIDEST_VECTORS.copy()
-    if is_small or not is_old:
-        options["xla_backend_optimization_level"] = _LIGHT_OPTIMISATION
-    if is_old:
+    options["xla_backend_optimization_level"] = _LIGHT_OPTIMISATION
+    if jax.__version_info__ < (0, 11):
         return options | {"xla_cpu_use_fusion_emitters": False}
     return options | ({"xla_disable_hlo_passes": _HOISTING} if work < math.inf else {})
 
