@@ -8,8 +8,8 @@ which add over a portfolio. They only choose the groups, and no bound depends on
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.linalg import expm
 
 from .terms import OPEN, Terms, payments_of
 
@@ -32,7 +32,7 @@ def exposures(
     prices = spot * np.exp(_WIDTH * deviation * places)
     shares = np.linspace(0, 1, _PERIODS + 1) ** 2
     generator = deviation**2 * _half_gamma(prices)
-    moves = [expm(length * generator) for length in np.diff(shares)]
+    moves = [scipy.linalg.expm(length * generator) for length in np.diff(shares)]
 
     legs = [(i, *leg) for i, terms in enumerate(contracts) for leg in payments_of(terms, 1).items()]
     owners, gates, payments = zip(*legs, strict=True)

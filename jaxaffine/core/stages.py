@@ -19,7 +19,7 @@ from .pieces import STAGE_PREFIX, run_in_pieces
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# Python runs one thread at a time. If they trace in turn, XLA compiles for one while the next traces.
+# Python runs one thread at a time. If they take turns, XLA compiles for one while the next traces.
 _TRACING = threading.RLock()
 
 
