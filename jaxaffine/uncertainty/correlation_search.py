@@ -26,7 +26,6 @@ from jaxtyping import Array, Bool, Float, Int
 from ..core.devices import stored
 from ..core.inputs import Matrix, Vector
 from ..core.numerics import epsilon, safe_divide
-from ..core.trees import select
 from .correlation_center import LEAST_MARGIN, center_of
 from .interval import Interval
 
@@ -149,7 +148,7 @@ def _ascend(
         new = jax.lax.fori_loop(0, _STEPS, lambda _, own: stepped(own), climb), shares
         if len(rounds) == 1:
             return new
-        return select(progress < 1, new, old)
+        return jax.tree.map(lambda x, y: jnp.where(progress < 1, x, y), new, old)
 
     zeros = jnp.zeros(jnp.broadcast_shapes(form.shape, root.shape), np.float32)
     climb = _Climb(root + zeros, zeros, _gram(root) + zeros, zeros, zeros)
